@@ -1,0 +1,36 @@
+# `make demo` and `make test` each create their own environment. `make lint` uses the tools on PATH.
+PYTHON ?= python3
+DEMO_ENV := .venv-demo
+TEST_ENV := .venv-test
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint clean
+
+demo: $(DEMO_ENV)/installed
+	rm -rf build/demo
+	$(DEMO_ENV)/bin/ldag example srvo3 build/demo
+	$(DEMO_ENV)/bin/ldag run build/demo/input.toml --output build/demo/result.h5
+
+test: $(TEST_ENV)/installed
+	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" $(MAKE) --no-print-directory lint
+	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" $(ONE_THREAD) $(TEST_ENV)/bin/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+
+# mypy cannot follow the mapping of folders in setup.py, so it gets a tree of links in the installed shape.
+lint:
+	ruff check .
+	@tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && mkdir "$$tree/ldag" && \
+	ln -s "$(CURDIR)"/ldag/* "$(CURDIR)/interfaces" "$(CURDIR)/workflows" "$$tree/ldag" && cd "$$tree" && \
+	mypy --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" -p ldag
+
+$(DEMO_ENV)/installed: pyproject.toml setup.py
+	$(PYTHON) -m venv $(DEMO_ENV)
+	$(DEMO_ENV)/bin/pip install --quiet --editable .
+	touch $@
+
+$(TEST_ENV)/installed: pyproject.toml setup.py gpaw_config.py
+	$(PYTHON) -m venv $(TEST_ENV)
+	GPAW_CONFIG="$(CURDIR)/gpaw_config.py" $(TEST_ENV)/bin/pip install --quiet --editable ".[gpaw,mpi,test]"
+	touch $@
+
+clean:
+	rm -rf build dist *.egg-info $(DEMO_ENV) $(TEST_ENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache

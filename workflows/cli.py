@@ -1,0 +1,74 @@
+"""The `ldag` command. It imports only the subcommand that was asked for, so that it starts quickly."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ldag import InputError
+
+COMMANDS = {
+    "run": "solve the problem in an input file",
+    "example": "write a ready input file and its data into a folder",
+    "init": "describe a Wannier90 run, an archive or a structure, and write an input file for it",
+    "sweep": "follow the solution while one number of the input varies",
+    "eos": "find the lattice constant and bulk modulus with DFT and with DFT+G",
+    "plot": "draw the bands, density of states and multiplets of a result",
+    "paper": "regenerate the figures of Lanatà et al., Phys. Rev. B 85, 035133",
+}
+BAD_INPUT = 2
+INTERRUPTED = 130
+PIPE_CLOSED = 141
+
+
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # Slow to import, so argparse's own action will not do.
+
+        print("ldag", version("ldag"))
+        parser.exit()
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ldag",
+        description="LDA+Gutzwiller.",
+        epilog="Exit status: 0 when converged, 1 when not, 2 for bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # Abbreviations would become ambiguous, and break scripts, whenever a flag is added.
+        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == chosen:
+            command = import_module(f"ldag.workflows.commands.{name}")
+            command.add_arguments(subparser)
+            subparser.set_defaults(main=command.main)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return the exit status."""
+    words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # Not every terminal's encoding has μ and λ.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        args = _parser(words[0]).parse_args(words)
+        status: int = args.main(args)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the flush at exit fails too.
+        return PIPE_CLOSED
+    except (InputError, OSError) as error:
+        print(f"ldag: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print("ldag: error: out of memory. Use a smaller mesh or shell.", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("ldag: interrupted", file=sys.stderr)
+        return INTERRUPTED
