@@ -1,1 +1,29 @@
-"""Outside formats and programs."""
+"""Outside formats and programs, turned into `ldag.Bands` and back.
+
+Each name is imported on first use, so that a run pays only for the formats that it reads.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ldag.interfaces.density_files import write_density
+    from ldag.interfaces.hdf5 import read_hdf5, write_bands
+    from ldag.interfaces.material import Material
+    from ldag.interfaces.wannier90 import read_wannier90
+
+__all__ = ["Material", "read_hdf5", "read_wannier90", "write_bands", "write_density"]
+
+_MODULES = {
+    "Material": "material",
+    "read_hdf5": "hdf5",
+    "read_wannier90": "wannier90",
+    "write_bands": "hdf5",
+    "write_density": "density_files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

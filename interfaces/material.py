@@ -1,0 +1,142 @@
+"""What every reader returns: the bands, and whatever else the files say about them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ldag import Bands, InputError
+
+if TYPE_CHECKING:
+    from ldag.interfaces.tight_binding import TightBinding
+
+_WHOLE_SHELLS = {"s": 0, "p": 1, "d": 2, "f": 3}
+_PARTS_OF_D = {"t2g": ("dxz", "dyz", "dxy"), "eg": ("dz2", "dx2-y2")}
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """A unit cell and its atoms."""
+
+    cell: np.ndarray  # [lattice vector, xyz] in Å
+    elements: tuple[str, ...]
+    positions: np.ndarray  # [atom, 3], fractional
+
+
+@dataclass(frozen=True, eq=False)
+class Orbital:
+    """The label of one spatial projector column."""
+
+    site: str  # different for each site: "V", "O2", "shell1"
+    name: str  # in the site's own axes: "dxy", "sp3-1"
+    l: int | None = None  # noqa: E741  None for a hybrid
+    harmonic: np.ndarray | None = None  # [2l+1], in Wannier90's real harmonics; None if it is not known
+    aliases: tuple[str, ...] = ()  # other names that choose this site, such as its element
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The orbitals of one site that a name such as "t2g" stands for."""
+
+    columns: tuple[int, ...]  # spatial projector columns, from 0
+    harmonics: np.ndarray | None  # [2l+1, orbital]
+    site: str
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """Bands with their labels, their crystal and the warnings that reading them raised."""
+
+    bands: Bands
+    orbitals: tuple[Orbital, ...] | None = None
+    crystal: Crystal | None = None
+    notes: tuple[str, ...] = ()
+    source: str = "the bands"  # how messages name the files
+    eigenvectors: np.ndarray | None = None  # [spin, k, file's basis, band] where the file's is not diagonal
+    load_hopping: Callable[[], TightBinding | None] | None = None
+
+    @cached_property
+    def hopping(self) -> TightBinding | None:
+        """The real-space Hamiltonian, if the files allow one. Its first orbitals are the projector columns."""
+        return self.load_hopping() if self.load_hopping else None
+
+    def select(self, atom: str, orbitals: str) -> list[Selection]:
+        """Find the s, p, d, f, t2g or eg orbitals on every site that an element or a site label names."""
+        if self.orbitals is None:
+            raise InputError(
+                f"{self.source}: the orbitals have no labels, so atom = {atom!r} cannot be found; "
+                "list them by number, as in orbitals = [1, 2, 3]"
+            )
+        shell = orbitals.strip().lower()
+        if shell not in _WHOLE_SHELLS and shell not in _PARTS_OF_D:
+            raise InputError(f"orbitals = {orbitals!r} is not one of s, p, d, f, t2g and eg")
+        sites = self._sites_named(atom)
+        if not sites:
+            known = ", ".join(dict.fromkeys(orbital.site for orbital in self.orbitals))
+            raise InputError(f"{self.source}: atom = {atom!r} has no orbitals; the sites that do are {known}")
+        return [self._shell_on(site, shell) for site in sites]
+
+    def harmonics(self, columns: Sequence[int]) -> np.ndarray | None:
+        """The given spatial columns in Wannier90's real harmonics, [2l+1, orbital], for a Slater interaction.
+
+        None if the files do not say what the orbitals are. Refuses orbitals known not to be of one shell.
+        """
+        if self.orbitals is None or not all(0 <= column < len(self.orbitals) for column in columns):
+            return None
+        chosen = [self.orbitals[column] for column in columns]
+        listed = ", ".join(f"{orbital.site} {orbital.name}" for orbital in chosen)
+        refusal = InputError(
+            f"{self.source}: orbitals {[column + 1 for column in columns]} are {listed}, which are not the "
+            'orthogonal harmonics of one shell on one site; choose others, or interaction = "kanamori"'
+        )
+        if len({(orbital.site, orbital.l) for orbital in chosen}) != 1 or chosen[0].l is None:
+            raise refusal
+        known = [orbital.harmonic for orbital in chosen if orbital.harmonic is not None]
+        if len(known) < len(chosen):
+            return None
+        harmonics = np.stack(known, axis=1)
+        if not np.allclose(harmonics.conj().T @ harmonics, np.eye(len(chosen)), atol=1e-6):
+            raise refusal
+        return harmonics
+
+    def in_file_basis(self, density_matrix: np.ndarray) -> np.ndarray:
+        """Turn γ[spin, k, band, band] from the eigenstates to the basis that the file itself uses."""
+        if self.eigenvectors is None:
+            return density_matrix
+        vectors = self.eigenvectors
+        if density_matrix.shape[-1] == 2 * vectors.shape[-1]:  # the solver made spinors: 2 × band + spin
+            spins, kpoints, size, _ = vectors.shape
+            doubled = np.zeros((1, kpoints, 2 * size, 2 * size), complex)
+            for spin in range(2):
+                doubled[0, :, spin::2, spin::2] = vectors[spin % spins]
+            vectors = doubled
+        return vectors @ density_matrix @ vectors.conj().swapaxes(-1, -2)
+
+    def _sites_named(self, atom: str) -> list[str]:
+        wanted = atom.strip().lower()
+        found = (o.site for o in self.orbitals or () if wanted in map(str.lower, (o.site, *o.aliases)))
+        return list(dict.fromkeys(found))
+
+    def _shell_on(self, site: str, shell: str) -> Selection:
+        here = {i: orbital for i, orbital in enumerate(self.orbitals or ()) if orbital.site == site}
+        if shell in _PARTS_OF_D:
+            size = len(_PARTS_OF_D[shell])
+            columns = [i for i, orbital in here.items() if orbital.name in _PARTS_OF_D[shell]]
+        else:
+            size = 2 * _WHOLE_SHELLS[shell] + 1
+            columns = [i for i, orbital in here.items() if orbital.l == _WHOLE_SHELLS[shell]]
+        if len(columns) != size:
+            present = ", ".join(f"{i + 1} ({orbital.name})" for i, orbital in here.items())
+            raise InputError(
+                f"{self.source}: orbitals = {shell!r} needs {size} orbitals, but {site} has {present}; "
+                "name another shell or list the orbitals by number"
+            )
+        try:
+            harmonics = self.harmonics(columns)
+        except InputError:  # different axes within a shell still suit a Kanamori interaction
+            harmonics = None
+        return Selection(tuple(columns), harmonics, site)
