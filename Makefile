@@ -27,9 +27,9 @@ $(DEMO_ENV)/installed: pyproject.toml setup.py
 	$(DEMO_ENV)/bin/pip install --quiet --editable .
 	touch $@
 
-$(TEST_ENV)/installed: pyproject.toml setup.py gpaw_config.py
+$(TEST_ENV)/installed: pyproject.toml setup.py gpaw-config.py
 	$(PYTHON) -m venv $(TEST_ENV)
-	GPAW_CONFIG="$(CURDIR)/gpaw_config.py" $(TEST_ENV)/bin/pip install --quiet --editable ".[gpaw,mpi,test]"
+	GPAW_CONFIG="$(CURDIR)/gpaw-config.py" $(TEST_ENV)/bin/pip install --quiet --editable ".[gpaw,mpi,test]"
 	touch $@
 
 clean:
