@@ -1,0 +1,105 @@
+"""The input: the one place that reads it and checks its keys, one module for each table."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldag import InputError
+from ldag.workflows.input import bands, dft, shell, solver
+from ldag.workflows.input.bands import BandsInput
+from ldag.workflows.input.dft import DFTInput
+from ldag.workflows.input.shell import ShellInput
+from ldag.workflows.input.table import Table
+from ldag.workflows.input.text import read_toml
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+_TABLES = {"dft": dft.KEYS, "bands": bands.KEYS, "shell": shell.KEYS, "solver": solver.KEYS}
+_HOME_OF_KEY = {
+    key: "[[shell]]" if name == "shell" else f"[{name}]" for name in _TABLES for key in _TABLES[name]
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A checked input. Exactly one of `bands` and `dft` is set."""
+
+    bands: BandsInput | None
+    dft: DFTInput | None
+    shells: tuple[ShellInput, ...]
+    solver: dict[str, Any]  # keywords of ldag.solve
+    tables: dict[str, Any]  # as they were given, in plain lists and dictionaries
+    path: Path | None  # None for a dictionary
+    text: str | None
+
+    @property
+    def name(self) -> str:
+        return _name(self.path)
+
+    @property
+    def folder(self) -> Path:
+        """What relative paths start from."""
+        return _folder(self.path)
+
+    def with_tables(self, tables: Mapping[str, Any]) -> "Input":
+        """Check changed tables as if they stood in the same file."""
+        return _checked(tables, self.path, None)
+
+
+def read_input(source: Source) -> Input:
+    """Read a TOML file, or the same tables as a dictionary. No data file is opened yet."""
+    if isinstance(source, Mapping):
+        return _checked(source, None, None)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the input must be a path or a dictionary, not {type(source).__name__}")
+    tables, text = read_toml(Path(source))
+    return _checked(tables, Path(source), text)
+
+
+def _checked(given: Mapping[str, Any], path: Path | None, text: str | None) -> Input:
+    name, folder = _name(path), _folder(path)
+    top = Table(_plain(given), name, _TABLES, _HOME_OF_KEY)
+    tables = top.raw
+    if isinstance(tables.get("shell"), dict):  # [shell] in place of [[shell]]
+        tables["shell"] = [tables["shell"]]
+
+    def table(kind: str, raw: Any, title: str = "") -> Table:
+        return Table(raw, f"{name}: {title or f'[{kind}]'}", _TABLES[kind], _HOME_OF_KEY)
+
+    if ("bands" in top) == ("dft" in top):
+        raise top.refusal("give either a [bands] table or a [dft] table")
+    bands_input = bands.read_bands(table("bands", tables["bands"]), folder) if "bands" in top else None
+    dft_input = dft.read_dft(table("dft", tables["dft"]), folder) if "dft" in top else None
+    if not isinstance(tables.get("shell"), list) or not tables["shell"]:
+        raise top.refusal("no orbitals are correlated; add a [[shell]] table")
+    shells = []
+    for number, raw in enumerate(tables["shell"], start=1):
+        shell_table = table("shell", raw, f"[[shell]] {number}")
+        shells.append(shell.read_shell(shell_table, folder, is_model=bool(bands_input and bands_input.model)))
+        if dft_input and shells[-1].atom is None:
+            raise shell_table.refusal('with [dft], name the orbitals, as in atom = "V" and orbitals = "t2g"')
+    options = solver.read_solver(table("solver", tables.get("solver", {})))
+    return Input(bands_input, dft_input, tuple(shells), options, tables, path, text)
+
+
+def _name(path: Path | None) -> str:
+    return str(path) if path else "the input"
+
+
+def _folder(path: Path | None) -> Path:
+    return path.parent if path else Path()
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that TOML gives, so that a dictionary may hold arrays, tuples and paths."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
