@@ -1,0 +1,72 @@
+"""The array type and the few matrix helpers that every room uses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ldag.errors import InputError
+
+Array = NDArray[Any]
+
+
+def dagger(matrices: Array) -> Array:
+    """The adjoint over the last two axes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(matrices: Array) -> Array:
+    return (matrices + dagger(matrices)) / 2
+
+
+def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """f(A) of Hermitian matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[..., None, :]) @ dagger(vectors)
+
+
+def overlaps(left: Array, right: Array) -> Array:
+    """Re Tr(left_i† right_j) for two stacks of matrices, as [i, j]."""
+    size = int(np.prod(left.shape[1:]))
+    return (left.reshape(len(left), size).conj() @ right.reshape(len(right), size).T).real
+
+
+def components(basis: Array, matrix: Array) -> Array:
+    """Re Tr(basis_i† matrix), as [i]."""
+    return (basis.reshape(len(basis), matrix.size).conj() @ matrix.ravel()).real
+
+
+def combine(coefficients: Array, stack: Array) -> Array:
+    """Σ_i coefficients[..., i] stack[i]."""
+    flat = coefficients @ stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+    return flat.reshape(coefficients.shape[:-1] + stack.shape[1:])
+
+
+def real_if_possible(array: Array, tolerance: float = 1e-13) -> Array:
+    """Drop an imaginary part that is only rounding: real arithmetic is several times faster."""
+    if np.iscomplexobj(array) and np.abs(array.imag).max(initial=0.0) <= tolerance:
+        return np.ascontiguousarray(array.real)
+    return array
+
+
+def finite_array(name: str, value: ArrayLike, *, real: bool = False) -> Array:
+    """`value` as an array of doubles, refusing anything that is not finite numbers."""
+    try:
+        array = np.asarray(value)
+        array = array.astype(complex if np.iscomplexobj(array) else float, copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or a rectangular array of numbers") from None
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0].tolist() if array.ndim else ""
+        raise InputError(f"{name}{place} is NaN or infinite: give finite numbers")
+    if real and np.iscomplexobj(array := real_if_possible(array)):
+        raise InputError(f"{name} is complex: give real numbers")
+    return array
+
+
+def finite_number(name: str, value: ArrayLike) -> float:
+    array = finite_array(name, value, real=True)
+    if array.ndim:
+        raise InputError(f"{name} must be one number")
+    return float(array)

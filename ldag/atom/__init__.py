@@ -1,0 +1,1 @@
+"""The isolated shell: orbitals, Fock space, interactions and double counting."""

@@ -1,0 +1,1 @@
+"""The lattice step: quasiparticle bands for given R and λ."""

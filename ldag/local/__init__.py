@@ -1,0 +1,1 @@
+"""The local step: the operator F on the amplitudes of φ."""

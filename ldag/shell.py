@@ -1,0 +1,80 @@
+"""What the user says about one correlated shell."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ldag.arrays import Array, finite_array, finite_number
+from ldag.atom.double_counting import KINDS
+from ldag.atom.harmonics import harmonics
+from ldag.atom.interactions import Interaction
+from ldag.errors import InputError
+
+USUAL_ORBITALS = {1: "s", 2: "eg", 5: "d", 7: "f"}
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """Spatial `orbitals` (projector columns, from 0) that share an interaction."""
+
+    orbitals: Sequence[int]
+    interaction: Interaction
+    double_counting: str = "fll"
+    _: KW_ONLY
+    nominal_electrons: float | None = None
+    moment: ArrayLike | None = None  # starting spin moment in μB, along z or as a vector: allows order
+    spin_orbit: float = 0.0  # λ of an added λ L·S
+    harmonics: str | Sequence[str] | Array | None = None  # what the orbitals are, as for `slater`
+    valences: tuple[int, int] | None = None  # the fewest and most electrons that φ keeps
+
+    def __post_init__(self) -> None:
+        try:
+            object.__setattr__(self, "orbitals", tuple(operator.index(i) for i in self.orbitals))
+        except TypeError:
+            raise InputError("orbitals must be a list of whole numbers") from None
+        M = len(self.orbitals)
+        if len(set(self.orbitals)) != M:
+            raise InputError("orbitals lists an orbital twice: list each once")
+        if not isinstance(self.interaction, Interaction) or len(self.interaction.tensor) != M:
+            raise InputError(f"interaction must be an Interaction on {M} orbitals, as many as the shell lists")
+        self._check_double_counting()
+        if self.moment is not None and np.linalg.norm(vector("moment", self.moment)) > M:
+            raise InputError(f"moment is more than the {M} μB that {M} orbitals can hold")
+        if (columns := self.orbital_shapes()) is not None and columns.shape[1] != M:
+            raise InputError(f"harmonics describes {columns.shape[1]} orbitals, and the shell lists {M}")
+        if finite_number("spin_orbit", self.spin_orbit) and columns is None:
+            raise InputError('spin_orbit needs to know the orbitals: give harmonics, such as "t2g" or "p"')
+        if self.valences is not None:
+            window = finite_array("valences", self.valences, real=True)
+            if window.shape != (2,) or (window % 1).any() or not 0 <= window[0] < window[1] <= 2 * M:
+                raise InputError(f"valences must be two whole numbers that rise, from 0 to {2 * M}")
+            object.__setattr__(self, "valences", (int(window[0]), int(window[1])))
+
+    def orbital_shapes(self) -> Array | None:
+        """The orbitals over the real harmonics: as given, as the interaction knows them, or as is usual."""
+        if self.harmonics is not None:
+            return harmonics(self.harmonics)
+        if self.interaction.harmonics is not None:
+            return self.interaction.harmonics
+        usual = USUAL_ORBITALS.get(len(self.orbitals))
+        return None if usual is None else harmonics(usual)
+
+    def _check_double_counting(self) -> None:
+        if self.double_counting not in KINDS:
+            raise InputError(f"double_counting is {self.double_counting!r}: use one of {', '.join(KINDS)}")
+        if (self.double_counting == "nominal") != (self.nominal_electrons is not None):
+            raise InputError('double_counting = "nominal" and nominal_electrons go together: give both or neither')
+        most = 2 * len(self.orbitals)
+        if not 0 <= finite_number("nominal_electrons", self.nominal_electrons or 0) <= most:
+            raise InputError(f"nominal_electrons must lie between 0 and {most}")
+
+
+def vector(name: str, value: ArrayLike) -> Array:
+    """Three Cartesian components, from those or from one number along z."""
+    array = finite_array(name, value, real=True)
+    if array.shape not in ((), (3,)):
+        raise InputError(f"{name} must be one number (along z) or three")
+    return array if array.ndim else np.array([0.0, 0.0, float(array)])

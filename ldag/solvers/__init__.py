@@ -1,0 +1,1 @@
+"""The solvers that join the lattice step and the local step."""

@@ -1,0 +1,1 @@
+"""Symmetry of a shell: finding its group, and what the group leaves of φ, R and λ."""
