@@ -1,0 +1,216 @@
+"""Crystal structures from any file or object of ASE or pymatgen, with their symmetry and their sites."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ldag import InputError
+from ldag.interfaces.local_axes import closest_frame, nearest_rotation, site_frame
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+SITE_TOLERANCE = 1e-3  # Å: covers coordinates typed with four or five digits
+_SHORTEST_BOND = 0.5  # Å
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """One element of the space group. It takes fractional coordinates x to matrix @ x + translation."""
+
+    matrix: np.ndarray  # [3, 3], integers
+    translation: np.ndarray  # [3]
+    rotation: np.ndarray  # [3, 3], the same in Cartesian axes
+    images: np.ndarray  # [atom]: where each atom lands
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One atom's name, symmetry and local axes."""
+
+    label: str  # different for each atom: "V", "O2", or the file's own label
+    element: str
+    aliases: tuple[str, ...]  # other names that choose it
+    point_group: str
+    equivalent_to: int  # the first atom that the space group takes to this one, from 0
+    axes: np.ndarray  # [local axis, xyz], right-handed
+
+
+def read_structure(source: Any) -> Atoms:
+    """Turn a file, an `ase.Atoms` or a pymatgen `Structure` into `Atoms`, keeping any site labels."""
+    from ase import Atoms
+
+    if isinstance(source, (str, os.PathLike)):
+        name, atoms = str(source), _read_file(Path(source))
+    elif isinstance(source, Atoms):
+        name, atoms = "the structure", source.copy()
+    elif hasattr(source, "lattice") and hasattr(source, "sites"):
+        name, atoms = "the structure", _from_pymatgen(source, "the structure")
+    else:
+        raise InputError(
+            f"structure must be a path, an ase.Atoms or a pymatgen Structure, not {type(source).__name__}"
+        )
+    _check(atoms, name)
+    return atoms
+
+
+def space_group(atoms: Atoms) -> str:
+    """The space group's symbol and number, as in "Pm-3m (221)"."""
+    dataset = _dataset(atoms, SITE_TOLERANCE)
+    return f"{dataset.international} ({dataset.number})"
+
+
+def symmetry_operations(atoms: Atoms, tolerance: float = SITE_TOLERANCE) -> list[Operation]:
+    """Every operation that takes the atoms to within `tolerance` Å of atoms of the same element."""
+    return _operations(atoms, _dataset(atoms, tolerance))
+
+
+def find_sites(atoms: Atoms, near: np.ndarray | None = None) -> tuple[Site, ...]:
+    """Describe each atom. Equivalent atoms get axes that the space group takes into one another.
+
+    Their local problems are then equal, not only similar. Where several frames would do, the one closest
+    to `near[atom, local axis, xyz]` is taken, or to the Cartesian axes.
+    """
+    dataset = _dataset(atoms, SITE_TOLERANCE)
+    operations = _operations(atoms, dataset)
+    near = np.broadcast_to(np.eye(3), (len(atoms), 3, 3)) if near is None else near
+    bonds = _bonds(atoms)
+    sites: list[Site] = []
+    for atom, (label, *aliases) in enumerate(_names(atoms)):
+        first = min(int(operation.images[atom]) for operation in operations)
+        rotations = np.array([op.rotation for op in operations if op.images[first] == atom])
+        if first == atom:
+            axes = site_frame(bonds[atom], rotations, near[atom])
+        else:
+            proper = rotations * np.linalg.det(rotations)[:, None, None]
+            axes = closest_frame(sites[first].axes @ proper.swapaxes(1, 2), near[atom])
+        point_group = dataset.site_symmetry_symbols[atom].replace(".", "")
+        sites.append(Site(label, atoms[atom].symbol, tuple(aliases), point_group, first, axes))
+    return tuple(sites)
+
+
+def _read_file(path: Path) -> Atoms:
+    import ase.io
+
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such structure file")
+    # Both libraries raise all kinds of errors on a file that they do not understand.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            kind = ase.io.formats.filetype(str(path))
+            options = {"store_tags": True} if kind == "cif" else {}
+            atoms = ase.io.read(path, format=kind, parallel=False, do_not_split_by_at_sign=True, **options)
+        except Exception as ase_error:
+            from pymatgen.core import Structure
+
+            try:
+                structure = Structure.from_file(path)
+            except Exception:
+                reason = " ".join(f"{type(ase_error).__name__} {ase_error}".split())[:120]
+                raise InputError(
+                    f"{path}: neither ASE nor pymatgen can read this structure ({reason}); "
+                    "check that it is complete and that its name shows its format, as in POSCAR or x.cif"
+                ) from None
+            return _from_pymatgen(structure, str(path))
+    if any(
+        abs(share - 1) > 1e-3 for site in atoms.info.get("occupancy", {}).values() for share in site.values()
+    ):
+        raise _disordered(str(path))
+    if "_atom_site_label" in atoms.info and "spacegroup_kinds" in atoms.arrays:
+        atoms.set_array(
+            "labels", np.array(atoms.info["_atom_site_label"], str)[atoms.arrays["spacegroup_kinds"]]
+        )
+    return atoms
+
+
+def _from_pymatgen(structure: Any, name: str) -> Atoms:
+    from pymatgen.io.ase import AseAtomsAdaptor
+
+    if not structure.is_ordered:
+        raise _disordered(name)
+    atoms = AseAtomsAdaptor.get_atoms(structure, msonable=False)
+    labels = [site.specie.symbol if site.label == site.species_string else site.label for site in structure]
+    atoms.set_array("labels", None)
+    atoms.set_array("labels", np.array(labels, str))
+    return atoms
+
+
+def _disordered(name: str) -> InputError:
+    return InputError(f"{name}: some sites are partly occupied; give an ordered structure or supercell")
+
+
+def _check(atoms: Atoms, name: str) -> None:
+    from ase.neighborlist import neighbor_list
+
+    if len(atoms) == 0:
+        raise InputError(f"{name}: there are no atoms")
+    if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
+        raise InputError(f"{name}: a position or a lattice vector is not a finite number")
+    if atoms.cell.rank < 3 or atoms.cell.volume < len(atoms):
+        raise InputError(
+            f"{name}: the unit cell is missing or has under 1 Å³ per atom; give three vectors in Å"
+        )
+    first, second = neighbor_list("ij", _periodic(atoms), _SHORTEST_BOND)
+    if len(first):
+        raise InputError(
+            f"{name}: atoms {first[0] + 1} and {second[0] + 1} are under {_SHORTEST_BOND} Å apart"
+        )
+
+
+def _periodic(atoms: Atoms) -> Atoms:
+    periodic = atoms.copy()
+    periodic.pbc = True
+    return periodic
+
+
+def _names(atoms: Atoms) -> list[tuple[str, ...]]:
+    """For each atom its own label, then its other names. Atoms that share a name are numbered in order."""
+    elements = atoms.get_chemical_symbols()
+    given = [str(label) for label in atoms.arrays.get("labels", elements)]
+    totals = Counter(given)
+    seen: Counter[str] = Counter()
+    names = []
+    for name, element in zip(given, elements, strict=True):
+        seen[name] += 1
+        numbered = f"{name}{'' if name == element else '_'}{seen[name]}"
+        choices = (name, numbered, element) if totals[name] == 1 else (numbered, name, element)
+        names.append(tuple(dict.fromkeys(choices)))
+    return names
+
+
+def _dataset(atoms: Atoms, tolerance: float) -> Any:
+    from pymatgen.core import Structure
+    from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
+
+    structure = Structure(atoms.cell.array, atoms.numbers, atoms.get_scaled_positions(wrap=False))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return SpacegroupAnalyzer(structure, symprec=tolerance, angle_tolerance=-1).get_symmetry_dataset()
+
+
+def _operations(atoms: Atoms, dataset: Any) -> list[Operation]:
+    cell, positions = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
+    operations = []
+    for matrix, translation in zip(dataset.rotations, dataset.translations, strict=True):
+        offsets = (positions @ matrix.T + translation)[:, None] - positions  # [moved atom, atom, 3]
+        images = np.linalg.norm((offsets - offsets.round()) @ cell, axis=-1).argmin(axis=1)
+        rotation = nearest_rotation(cell.T @ matrix @ np.linalg.inv(cell.T))
+        operations.append(Operation(matrix.astype(int), translation, rotation, images))
+    return operations
+
+
+def _bonds(atoms: Atoms) -> list[np.ndarray]:
+    """For each atom the vectors to its neighbours, [neighbour, xyz], nearest first."""
+    from ase.neighborlist import neighbor_list
+
+    centres, lengths, vectors = neighbor_list("idD", _periodic(atoms), 4.5)
+    order = np.argsort(lengths, kind="stable")
+    return [vectors[order][centres[order] == atom] for atom in range(len(atoms))]
