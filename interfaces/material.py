@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ldag import Bands, InputError
+from ldag.atom.harmonics import NAMES, SETS
 
 if TYPE_CHECKING:
     from ldag.interfaces.tight_binding import TightBinding
-
-_WHOLE_SHELLS = {"s": 0, "p": 1, "d": 2, "f": 3}
-_PARTS_OF_D = {"t2g": ("dxz", "dyz", "dxy"), "eg": ("dz2", "dx2-y2")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +31,17 @@ class Orbital:
 
     site: str  # different for each site: "V", "O2", "shell1"
     name: str  # in the site's own axes: "dxy", "sp3-1"
-    l: int | None = None  # noqa: E741  None for a hybrid
+    l: int | None = None  # None for a hybrid
     harmonic: np.ndarray | None = None  # [2l+1], in Wannier90's real harmonics; None if it is not known
     aliases: tuple[str, ...] = ()  # other names that choose this site, such as its element
+
+    @classmethod
+    def named(cls, site: str, name: str, aliases: tuple[str, ...] = ()) -> Orbital:
+        """One of Wannier90's real harmonics, such as "dxy". Any other name gives an orbital of unknown shape."""
+        for l, names in enumerate(NAMES):
+            if name in names:
+                return cls(site, name, l, np.eye(len(names))[names.index(name)], aliases)
+        return cls(site, name, aliases=aliases)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +78,7 @@ class Material:
                 "list them by number, as in orbitals = [1, 2, 3]"
             )
         shell = orbitals.strip().lower()
-        if shell not in _WHOLE_SHELLS and shell not in _PARTS_OF_D:
+        if shell not in SETS:
             raise InputError(f"orbitals = {orbitals!r} is not one of s, p, d, f, t2g and eg")
         sites = self._sites_named(atom)
         if not sites:
@@ -123,12 +129,9 @@ class Material:
 
     def _shell_on(self, site: str, shell: str) -> Selection:
         here = {i: orbital for i, orbital in enumerate(self.orbitals or ()) if orbital.site == site}
-        if shell in _PARTS_OF_D:
-            size = len(_PARTS_OF_D[shell])
-            columns = [i for i, orbital in here.items() if orbital.name in _PARTS_OF_D[shell]]
-        else:
-            size = 2 * _WHOLE_SHELLS[shell] + 1
-            columns = [i for i, orbital in here.items() if orbital.l == _WHOLE_SHELLS[shell]]
+        size = len(SETS[shell])
+        whole = shell in "spdf"
+        columns = [i for i, o in here.items() if (o.l == size // 2 if whole else o.name in SETS[shell])]
         if len(columns) != size:
             present = ", ".join(f"{i + 1} ({orbital.name})" for i, orbital in here.items())
             raise InputError(

@@ -1,0 +1,72 @@
+"""The last step of every reader: an electron count, and `Bands` whose refusals name the file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ldag import Bands, InputError
+from ldag.arrays import finite_array, finite_number
+from ldag.bands import electrons_below
+from ldag.parallel import Team
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the refusals of the core, which knows no files."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{source}: {error}") from None
+
+
+def check_filling(source: object, electrons: float | None, fermi_energy: float | None) -> None:
+    if electrons is not None and fermi_energy is not None:
+        raise InputError(f"{source}: give electrons or fermi_energy, not both")
+    if electrons is None and fermi_energy is None:
+        raise InputError(
+            f"{source}: the electron count is unknown; give electrons (in all the bands that are read) "
+            "or the DFT run's fermi_energy"
+        )
+
+
+def filled_bands(
+    source: object,
+    eigenvalues: np.ndarray,
+    projectors: np.ndarray,
+    weights: np.ndarray,
+    *,
+    electrons: float | None,
+    fermi_energy: float | None,
+    smearing: float,
+    **options: Any,
+) -> Bands:
+    """`Bands` that hold `electrons`, or as many as lie below `fermi_energy`."""
+    check_filling(source, electrons, fermi_energy)
+    with naming(source):
+        if electrons is not None:
+            return Bands(eigenvalues, projectors, weights, electrons, **options)
+        bands = Bands(eigenvalues, projectors, weights, 1e-6, **options)  # checks the arrays before their use
+        level = finite_number("fermi_energy", fermi_energy)
+        below = [
+            electrons_below(
+                bands.eigenvalues,
+                bands.weights,
+                energy,
+                smearing,
+                spinors=bands.spinors,
+                band_counts=bands.band_counts,
+            )
+            for energy in (level, 1e9)
+        ]
+        count, capacity = Team(bands.comm).sum(finite_array("electrons", below, real=True))
+        if not 1e-6 < count < capacity - 1e-6:
+            energies = bands.eigenvalues[bands.present]
+            raise InputError(
+                f"fermi_energy = {level:g} lies outside the bands, which run from {energies.min():.3f} to "
+                f"{energies.max():.3f} eV; correct it, or give electrons"
+            )
+        return Bands(bands.eigenvalues, bands.projectors, bands.weights, float(count), **options)

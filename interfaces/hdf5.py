@@ -1,0 +1,212 @@
+"""ldag's own HDF5 input, and the door to DFTTools archives. docs/hdf5.md has the layout."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldag import Bands, InputError, Wedge
+from ldag.interfaces.files import PathLike, atomic
+from ldag.interfaces.filling import filled_bands, naming
+from ldag.interfaces.hdf5_file import Node, open_hdf5
+from ldag.interfaces.material import Crystal, Material, Orbital
+from ldag.interfaces.projectors import projected
+from ldag.interfaces.tight_binding import TightBinding, unique_vectors
+
+FORMAT_VERSION = 1
+
+
+def read_hdf5(
+    path: PathLike,
+    *,
+    electrons: float | None = None,
+    fermi_energy: float | None = None,
+    smearing: float = 0.0,
+    spinor_order: str | None = None,
+    memory_limit: float | None = None,
+) -> Material:
+    """Read bands in ldag's layout, or a TRIQS DFTTools archive.
+
+    `electrons`, or `fermi_energy` with its `smearing`, replaces the file's own count. `spinor_order`
+    ("alternating" or "up-first") overrules the order within each shell of an archive.
+    """
+    with open_hdf5(path, memory_limit) as root:
+        if "dft_input" in root:
+            from ldag.interfaces.dfttools import read_archive
+
+            return read_archive(root, electrons, fermi_energy, smearing, spinor_order)
+        if spinor_order is not None and str(spinor_order).lower() != "alternating":
+            raise InputError(f"{path}: in ldag's layout spinors always alternate; remove spinor_order")
+        return _read(root, electrons, fermi_energy, smearing)
+
+
+def write_bands(path: PathLike, material: Material | Bands) -> None:
+    """Write bands, with their labels if they have any, in ldag's layout. A failure leaves `path` as it was."""
+    import h5py
+
+    with atomic(path) as temporary, h5py.File(temporary, "w") as file:
+        write_material(file, material if isinstance(material, Material) else Material(material))
+
+
+def write_material(group: Any, material: Material) -> None:
+    """Fill an open h5py group."""
+    bands, hopping, crystal = material.bands, material.hopping, material.crystal
+    if abs(bands.weights.sum() - 1) > 1e-9:
+        raise InputError("these bands are one rank's share of the k-points; gather them before writing")
+    group.attrs.update(format_version=FORMAT_VERSION, electrons=bands.electrons, spinors=bands.spinors)
+    entries: dict[str, Any] = {
+        name: getattr(bands, name)
+        for name in ("eigenvalues", "projectors", "weights", "band_counts", "kpoints")
+    }
+    entries["eigenvectors"] = material.eigenvectors
+    if bands.wedge:
+        entries |= {
+            "symmetry/rotations": bands.wedge.rotations,
+            "symmetry/time_reversed": bands.wedge.time_reversed,
+        }
+    if hopping:
+        entries |= {"hopping/vectors": hopping.vectors, "hopping/blocks": hopping.blocks}
+    if crystal:
+        entries["crystal/cell"] = crystal.cell
+    if crystal and crystal.elements:
+        entries |= {"crystal/elements": list(crystal.elements), "crystal/positions": crystal.positions}
+    if orbitals := material.orbitals:
+        harmonics = np.zeros((len(orbitals), 7), complex)
+        for row, orbital in zip(harmonics, orbitals, strict=True):
+            if orbital.harmonic is not None:
+                row[: len(orbital.harmonic)] = orbital.harmonic
+        entries |= {
+            "orbitals/site": [orbital.site for orbital in orbitals],
+            "orbitals/name": [orbital.name for orbital in orbitals],
+            "orbitals/aliases": [" ".join(orbital.aliases) for orbital in orbitals],
+            "orbitals/l": [-1 if orbital.l is None else orbital.l for orbital in orbitals],
+            "orbitals/harmonics": harmonics if harmonics.imag.any() else harmonics.real,
+        }
+    for name, value in entries.items():
+        if value is not None:
+            group[name] = value
+
+
+def read_material(group: Any) -> Material:
+    """Read an open h5py group that `write_material` filled."""
+    return _read(Node(group, Path(group.file.filename), np.inf), None, None, 0.0)
+
+
+def _read(root: Node, electrons: float | None, fermi_energy: float | None, smearing: float) -> Material:
+    if "eigenvalues" not in root:
+        raise root.error(
+            "holds neither ldag's bands (eigenvalues, projectors, weights) nor a DFTTools archive (dft_input); "
+            f"it has {', '.join(map(str, root.keys()[:8])) or 'nothing'}"
+        )
+    if (version := root.attribute("format_version")) and version.integer() > FORMAT_VERSION:
+        raise root.error(
+            f"has format version {version.integer()}, and this ldag reads up to {FORMAT_VERSION}; upgrade ldag"
+        )
+    if electrons is None and fermi_energy is None and (stored := root.attribute("electrons")):
+        electrons = stored.number()
+    padded = "band_counts" in root  # padding may hold anything; `Bands` checks the rest
+    eigenvalues = root["eigenvalues"].array(None, None, None, finite=not padded)
+    spins, points, size = eigenvalues.shape
+    projectors = root["projectors"].array(spins, points, size, None, kind=complex, finite=not padded)
+    bands = filled_bands(
+        root.path,
+        eigenvalues,
+        projectors,
+        root["weights"].array(points),
+        electrons=electrons,
+        fermi_energy=fermi_energy,
+        smearing=smearing,
+        spinors=_flag(root.attribute("spinors")),
+        band_counts=root["band_counts"].array(spins, points, kind=int) if padded else None,
+        kpoints=root["kpoints"].array(points, 3) if "kpoints" in root else None,
+        wedge=_wedge(root["symmetry"], projectors.shape[-1]) if "symmetry" in root else None,
+    )
+    crystal = _crystal(root["crystal"]) if "crystal" in root else None
+    hopping = _hopping(root["hopping"], bands) if "hopping" in root else None
+    return Material(
+        bands,
+        _orbitals(root["orbitals"], bands.orbital_count) if "orbitals" in root else None,
+        crystal,
+        source=str(root.path),
+        eigenvectors=root["eigenvectors"].array(spins, points, size, size, kind=complex)
+        if "eigenvectors" in root
+        else None,
+        load_hopping=partial(_stored_or_transformed, hopping, bands, crystal),
+    )
+
+
+def hopping_of(bands: Bands, cell: np.ndarray | None) -> TightBinding | None:
+    """The real-space Hamiltonian of bands on a full mesh that the projector columns span."""
+    if bands.kpoints is None or bands.wedge or bands.projectors.shape[-1] < bands.projectors.shape[-2]:
+        return None
+    return TightBinding.from_mesh(bands.kpoints, projected(bands.eigenvalues, bands.projectors), cell)
+
+
+def _stored_or_transformed(
+    stored: TightBinding | None, bands: Bands, crystal: Crystal | None
+) -> TightBinding | None:
+    return stored or hopping_of(bands, crystal.cell if crystal else None)
+
+
+def _flag(node: Node | None) -> bool:
+    if node is None:
+        return False
+    word = "".join(node.texts()).strip().lower()
+    if word not in ("true", "false", "1", "0", "1.0", "0.0"):
+        raise node.error("must be true or false")
+    return word[0] in "t1"
+
+
+def _wedge(group: Node, columns: int) -> Wedge:
+    rotations = group["rotations"].array(None, columns, columns, kind=complex)
+    flags = group["time_reversed"].array(len(rotations), kind=bool) if "time_reversed" in group else None
+    with naming(group.path):
+        return Wedge(rotations, np.zeros(len(rotations), bool) if flags is None else flags)
+
+
+def _hopping(group: Node, bands: Bands) -> TightBinding:
+    vectors = group["vectors"].array(None, 3, kind=int)
+    blocks = group["blocks"].array(len(bands.eigenvalues), len(vectors), None, None, kind=complex)
+    if not blocks.shape[2] == blocks.shape[3] >= bands.projectors.shape[3]:
+        raise group.error("needs square blocks that cover every projector column")
+    if len(unique_vectors(vectors)[0]) != len(vectors):
+        raise group.error("lists a lattice vector twice")
+    return TightBinding(vectors, blocks)
+
+
+def _crystal(group: Node) -> Crystal:
+    cell = group["cell"].array(3, 3)
+    if abs(np.linalg.det(cell)) < 1e-6:
+        raise group.error("has a cell without volume")
+    elements = tuple(group["elements"].texts()) if "elements" in group else ()
+    return Crystal(
+        cell, elements, group["positions"].array(len(elements), 3) if elements else np.zeros((0, 3))
+    )
+
+
+def _orbitals(group: Node, count: int) -> tuple[Orbital, ...]:
+    sites, names = group["site"].texts(), group["name"].texts()
+    aliases = group["aliases"].texts() if "aliases" in group else [""] * count
+    if not len(sites) == len(names) == len(aliases) == count:
+        raise group.error(f"needs one site and one name for each of the {count} spatial orbitals")
+    labels = [
+        (site, name, tuple(others.split())) for site, name, others in zip(sites, names, aliases, strict=True)
+    ]
+    if "harmonics" not in group:
+        return tuple(Orbital.named(*label) for label in labels)
+    momenta, harmonics = group["l"].integers(count), group["harmonics"].array(count, 7, kind=complex)
+    if max(momenta) > 3:
+        raise group.error("has an l above 3")
+    return tuple(
+        Orbital(
+            site,
+            name,
+            l if l >= 0 else None,
+            np.real_if_close(row[: 2 * l + 1]) if l >= 0 and row.any() else None,
+            others,
+        )
+        for (site, name, others), l, row in zip(labels, momenta, harmonics, strict=True)
+    )

@@ -1,0 +1,168 @@
+"""Careful access to HDF5 files: every failure is a refusal that names the file and the entry."""
+
+from __future__ import annotations
+
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldag import InputError, memory
+from ldag.interfaces.files import PathLike, decompressor, find, open_binary
+
+_COPIES = 4  # of an array that reading and checking it hold at once
+
+
+@contextmanager
+def open_hdf5(path: PathLike, memory_limit: float | None = None) -> Iterator[Node]:
+    """Open a file, compressed or not, for reading only."""
+    import h5py
+
+    if (found := find(path)) is None:
+        raise InputError(f"{path}: there is no such file")
+    with ExitStack() as stack:
+        try:
+            if found.stat().st_size == 0:
+                raise InputError(f"{found}: the file is empty; copy or write it again")
+            source: Any = found
+            if decompressor(found):
+                source = stack.enter_context(tempfile.TemporaryFile())
+                with open_binary(found) as packed:
+                    shutil.copyfileobj(packed, source)
+            file = stack.enter_context(h5py.File(source, "r"))
+        except OSError as error:
+            reason = {
+                PermissionError: "there is no permission to read it",
+                BlockingIOError: "another program is writing to it",
+            }.get(type(error), "it is truncated, damaged or not an HDF5 file")
+            raise InputError(f"{found}: cannot be opened: {reason}") from None
+        yield Node(file, found, memory_limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A group or dataset, with the name of its file for messages."""
+
+    entry: Any
+    path: Path
+    memory_limit: float | None = None
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}: {self.entry.name.strip('/') or 'the file'} {problem}")
+
+    def keys(self) -> list[str]:
+        with self._reading():
+            return list(self.entry.keys()) if hasattr(self.entry, "keys") else []
+
+    def __contains__(self, name: str) -> bool:
+        with self._reading():
+            return hasattr(self.entry, "keys") and name in self.entry
+
+    def __getitem__(self, name: str) -> Node:
+        if name not in self:
+            raise self.error(f"has no entry {name!r}")
+        with self._reading():
+            return Node(self.entry[name], self.path, self.memory_limit)
+
+    def members(self, count: int | None = None) -> list[Node]:
+        """A list, stored as a group whose members are named 0, 1, …, in old archives with leading zeros."""
+        names = sorted((name for name in self.keys() if str(name).isdecimal()), key=int)
+        if [int(name) for name in names] != list(range(len(names) if count is None else count)) or not names:
+            raise self.error(f"must be a list of {count or 'numbered'} entries")
+        return [self[name] for name in names]
+
+    def attribute(self, name: str) -> Node | None:
+        """An attribute, or a dataset of the same name in its place."""
+        with self._reading():
+            if name in self.entry.attrs:
+                value = _Attribute(np.asarray(self.entry.attrs[name]), f"the attribute {name}")
+                return Node(value, self.path)
+        return self[name] if name in self else None  # noqa: SIM401
+
+    def array(self, *shape: int | None, kind: type = float, finite: bool = True) -> np.ndarray:
+        """Numbers of this shape, in which None is any length. A complex number may be a last axis of 2."""
+        values = self._values()
+        if values.dtype.kind not in "biufc":
+            raise self.error("must hold numbers")
+        if kind is complex and values.dtype.kind != "c" and values.shape[len(shape) :] == (2,):
+            values = np.ascontiguousarray(values, float).view(complex)[..., 0]
+        if not shape and values.size == 1:
+            values = values.reshape(())
+        fits = values.ndim == len(shape) and all(
+            n in (None, m) for n, m in zip(shape, values.shape, strict=True)
+        )
+        if not fits or not values.size:
+            wanted = ", ".join("any" if n is None else str(n) for n in shape)
+            raise self.error(f"has the shape {list(values.shape)}, where [{wanted}] is needed")
+        if finite and not (bounded := np.abs(values) < 1e9).all():
+            place = [int(i) for i in np.argwhere(~bounded)[0]] if shape else ""
+            raise self.error(f"holds a NaN, an infinity or a huge number{place and f' at {place}'}")
+        if kind is not complex and values.dtype.kind == "c":
+            if np.abs(values.imag).max() > 1e-8:
+                raise self.error("must be real")
+            values = values.real
+        if kind is int and (values % 1).any():
+            raise self.error("must hold integers")
+        return values.astype(kind, copy=False)
+
+    def number(self) -> float:
+        return float(self.array())
+
+    def integer(self) -> int:
+        return int(self.array(kind=int))
+
+    def integers(self, count: int | None = None) -> list[int]:
+        """A list of integers, stored as a group or as an array."""
+        if self.keys():
+            return [member.integer() for member in self.members(count)]
+        return [int(value) for value in self.array(count, kind=int)]
+
+    def texts(self) -> list[str]:
+        values = self._values().ravel()
+        return [
+            value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values
+        ]
+
+    def _values(self) -> np.ndarray:
+        with self._reading():
+            if getattr(self.entry, "shape", None) is None:
+                raise self.error("must be an array")
+            size = _COPIES * max(8, self.entry.dtype.itemsize) * math.prod(self.entry.shape)
+            memory.require(
+                size, f"{self.path}: {self.entry.name.strip('/')}", "use fewer k-points", self.memory_limit
+            )
+            return np.asarray(self.entry[()])
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:  # all of which h5py raises
+            raise InputError(f"{self.path}: is damaged or truncated ({error})") from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Attribute:
+    """An attribute's value, dressed as a dataset."""
+
+    value: np.ndarray
+    name: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.value.dtype
+
+    def __getitem__(self, index: tuple) -> np.ndarray:
+        return self.value

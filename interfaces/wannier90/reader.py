@@ -1,0 +1,200 @@
+"""From the files of one Wannier90 run, or of a spin pair, to a `Material`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ldag import InputError, memory
+from ldag.arrays import dagger, finite_number
+from ldag.interfaces import spinors
+from ldag.interfaces.files import PathLike
+from ldag.interfaces.filling import check_filling, filled_bands
+from ldag.interfaces.material import Material
+from ldag.interfaces.supercell import (
+    cell_count,
+    repeat_crystal,
+    repeat_hopping,
+    repeat_orbitals,
+    supercell_matrix,
+)
+from ldag.interfaces.tight_binding import TightBinding, mesh_points
+from ldag.interfaces.wannier90 import options
+from ldag.interfaces.wannier90.labels import Labels, read_crystal, read_labels
+from ldag.interfaces.wannier90.mesh import MeshBands, read_mesh
+from ldag.interfaces.wannier90.seed import Seed
+from ldag.interfaces.wannier90.suspicions import suspicions
+from ldag.interfaces.wannier90.window import Window
+from ldag.parallel import Communicator, Team
+
+_COPIES = 8  # arrays the size of H[spin, k] that reading and solving hold at once
+
+
+def read_wannier90(
+    seedname: PathLike | Sequence[PathLike],
+    *,
+    electrons: float | None = None,
+    fermi_energy: float | None = None,
+    smearing: float = 0.0,
+    kmesh: Sequence[int] | None = None,
+    supercell: Sequence[int] | Sequence[Sequence[int]] | None = None,
+    spinor_order: str | None = None,
+    window: Sequence[float] | None = None,
+    comm: Communicator | None = None,
+    memory_limit: float | None = None,
+) -> Material:
+    """Read a Wannier90 run, or a pair of them for spin up and down.
+
+    Without `kmesh`, the bands are all those of `.eig` on the DFT mesh. With it, they are the Wannier
+    Hamiltonian's on that Γ-centred mesh, of the `supercell` if there is one. Give `electrons`, counted in those
+    bands for the original cell, or `fermi_energy` with the `smearing` that fills them. `spinor_order` is
+    "alternating" or "up-first". `window` = (low, high) in eV makes the orbitals from `.amn` within it. With an
+    MPI `comm`, each rank keeps its share of the k-points.
+    """
+    seeds = options.checked_seeds(seedname)
+    source = " and ".join(seed.name for seed in seeds)
+    check_filling(source, electrons, fermi_energy)
+    mesh, energies = options.checked_mesh(kmesh), options.checked_window(window)
+    matrix = None if supercell is None else supercell_matrix(supercell)
+    if matrix is not None and mesh is None:
+        raise InputError(f"{source}: supercell needs kmesh, the mesh of the supercell's own zone")
+
+    runs = [_read_run(seed, mesh, energies, spinors.normalised(spinor_order)) for seed in seeds]
+    _check_pair(source, runs)
+    labels = runs[0].labels
+    orbitals, crystal = labels.orbitals, read_crystal(seeds[0].win, seeds[0].cell)
+    notes = [note for run in runs for note in run.notes]
+    load_hopping = partial(_hopping, runs, matrix, memory_limit)
+    cells = 1 if matrix is None else cell_count(matrix)
+    if mesh is None:
+        points = len(runs[0].mesh.energies) if runs[0].mesh else 0
+        eigenvalues, projectors, kpoints, counts = _on_dft_mesh(runs, _share(points, comm))
+    else:
+        points, size = math.prod(mesh), cells * len(labels.order)
+        memory.require(
+            _COPIES * 16 * len(runs) * -(-points // Team(comm).size) * size**2,
+            f"kmesh = {list(mesh)} with {size} orbitals",
+            "use a coarser mesh" + (" or a smaller supercell" if cells > 1 else ""),
+            memory_limit,
+        )
+        if (hopping := load_hopping()) is None:
+            raise InputError(
+                f"{source}: has no _hr.dat and no list of k-points that form a full mesh, so it cannot be "
+                "interpolated; remove kmesh, or run Wannier90 with write_hr = true"
+            )
+        eigenvalues, vectors = np.linalg.eigh(hopping.on_mesh(mesh, _share(points, comm)))
+        projectors, kpoints, counts = dagger(vectors), mesh_points(mesh, _share(points, comm)), None
+    if matrix is not None:
+        orbitals = orbitals and repeat_orbitals(orbitals, cells)
+        crystal = crystal and repeat_crystal(crystal, matrix)
+    bands = filled_bands(
+        source if cells == 1 else f"{source}, repeated in {cells} cells",
+        eigenvalues,
+        projectors,
+        np.full(eigenvalues.shape[1], 1 / points),
+        electrons=None if electrons is None else cells * finite_number("electrons", electrons),
+        fermi_energy=fermi_energy,
+        smearing=smearing,
+        spinors=labels.spinors,
+        band_counts=counts,
+        kpoints=kpoints,
+        comm=comm,
+    )
+    return Material(bands, orbitals, crystal, tuple(notes), source, load_hopping=load_hopping)
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One seedname. `mesh` is None when only its real-space Hamiltonian is needed."""
+
+    seed: Seed
+    mesh: MeshBands | None
+    labels: Labels
+    notes: tuple[str, ...] = ()
+
+    def hopping(self) -> TightBinding | None:
+        written = None if self.mesh and self.mesh.raw else self.seed.hopping
+        if written is None and self.mesh and self.mesh.kpoints is not None:
+            hamiltonian = self.mesh.hamiltonian[None]
+            written = TightBinding.from_mesh(
+                self.mesh.kpoints, hamiltonian, self.seed.cell, self.labels.centres
+            )
+        return written and written.reordered(self.labels.order)
+
+
+def _read_run(
+    seed: Seed, kmesh: tuple[int, ...] | None, window: Window | None, spinor_order: str | None
+) -> _Run:
+    written = None if kmesh is None or window else seed.hopping_on_mesh
+    if written:
+        mesh, size = None, written.size
+    else:
+        mesh = read_mesh(seed, window)
+        size = mesh.projectors.shape[-1]
+    centres = None if mesh and mesh.raw else seed.centres(size)
+    labels = read_labels(seed.win, size, seed.cell, centres, spinor_order)
+    notes = (*(mesh.notes if mesh else ()), *labels.notes, *suspicions(seed, mesh, labels, kmesh))
+    return _Run(seed, mesh, labels, notes)
+
+
+def _check_pair(source: str, runs: list[_Run]) -> None:
+    if len(runs) == 1:
+        return
+    up, down = runs
+    if up.labels.spinors or down.labels.spinors:
+        raise InputError(f"{source}: a run with spinors holds both spins already; give one seedname")
+    if len(up.labels.order) != len(down.labels.order):
+        raise InputError(f"{source}: the two spins have different numbers of Wannier functions")
+    for column, (a, b) in enumerate(zip(up.labels.orbitals or (), down.labels.orbitals or (), strict=False)):
+        turned = (
+            a.harmonic is not None
+            and b.harmonic is not None
+            and a.l == b.l
+            and a.harmonic @ b.harmonic < 0.999
+        )
+        if (a.site.lower(), a.name) != (b.site.lower(), b.name) or turned:
+            raise InputError(
+                f"{source}: orbital {column + 1} is {a.site} {a.name} for spin up but {b.site} {b.name} for spin "
+                f"down{', in other axes' * bool(turned)}; use the same projections for both"
+            )
+    if up.mesh and down.mesh:
+        first, second = up.mesh.kpoints, down.mesh.kpoints
+        same = len(up.mesh.energies) == len(down.mesh.energies)
+        if not same or (first is not None and second is not None and np.abs(first - second).max() > 1e-6):
+            raise InputError(f"{source}: the two spins have different k-points; use one list, or set kmesh")
+
+
+def _hopping(runs: list[_Run], supercell: np.ndarray | None, limit: float | None) -> TightBinding | None:
+    spins = [hopping for run in runs if (hopping := run.hopping())]
+    if len(spins) < len(runs):
+        return None
+    hopping = TightBinding.stacked(spins)
+    return hopping if supercell is None else repeat_hopping(hopping, supercell, limit)
+
+
+def _on_dft_mesh(
+    runs: list[_Run], share: range
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """Eigenvalues, projectors, k-points and band counts. The spin with fewer bands is padded."""
+    meshes = [
+        replace(run.mesh, projectors=run.mesh.projectors[..., run.labels.order]) for run in runs if run.mesh
+    ]
+    sizes = [mesh.energies.shape[1] for mesh in meshes]
+    eigenvalues = np.zeros((len(runs), len(share), max(sizes)))
+    projectors = np.zeros((*eigenvalues.shape, len(runs[0].labels.order)), complex)
+    for spin, (mesh, size) in enumerate(zip(meshes, sizes, strict=True)):
+        eigenvalues[spin, :, :size], projectors[spin, :, :size] = mesh.energies[share], mesh.projectors[share]
+    counts = None if min(sizes) == max(sizes) else np.repeat(np.array(sizes)[:, None], len(share), axis=1)
+    return eigenvalues, projectors, None if meshes[0].kpoints is None else meshes[0].kpoints[share], counts
+
+
+def _share(points: int, comm: Communicator | None) -> range:
+    """This rank's k-points: consecutive, and as many as any other rank's to within one."""
+    rank, size = (comm.rank, comm.size) if comm else (0, 1)
+    if points < size:
+        raise InputError(f"{points} k-points cannot be shared between {size} ranks; use fewer ranks")
+    return range(points * rank // size, points * (rank + 1) // size)
