@@ -4,7 +4,7 @@ DEMO_ENV := .venv-demo
 TEST_ENV := .venv-test
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint check-charge clean
 
 demo: $(DEMO_ENV)/installed
 	rm -rf build/demo
@@ -14,6 +14,10 @@ demo: $(DEMO_ENV)/installed
 test: $(TEST_ENV)/installed
 	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" $(MAKE) --no-print-directory lint
 	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" $(ONE_THREAD) $(TEST_ENV)/bin/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+
+# The full-size charge loops of the reference data, which take too long for `make test`.
+check-charge: $(TEST_ENV)/installed
+	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" ../shared/reference/check --cases ../shared/reference/charge
 
 # mypy cannot follow the mapping of folders in setup.py, so it gets a tree of links in the installed shape.
 lint:

@@ -1,1 +1,34 @@
-"""What a person runs."""
+"""What a person runs: input files, the charge loop, sweeps and the ASE calculator.
+
+Each name is imported on first use, so that a run pays only for what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ldag.workflows.calculator import LDAG
+    from ldag.workflows.loop import charge_loop
+    from ldag.workflows.result import Result
+    from ldag.workflows.result_file import read_result
+    from ldag.workflows.runner import run
+
+__all__ = ["LDAG", "Result", "charge_loop", "read_result", "run"]
+
+_MODULES = {
+    "LDAG": "calculator",
+    "Result": "result",
+    "charge_loop": "loop",
+    "read_result": "result_file",
+    "run": "runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

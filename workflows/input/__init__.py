@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,22 +45,29 @@ class Input:
         """What relative paths start from."""
         return _folder(self.path)
 
+    @property
+    def smearing(self) -> float:
+        table = self.bands or self.dft
+        assert table is not None
+        return table.smearing
+
     def with_tables(self, tables: Mapping[str, Any]) -> "Input":
         """Check changed tables as if they stood in the same file."""
-        return _checked(tables, self.path, None)
+        return check_tables(tables, self.path)
 
 
 def read_input(source: Source) -> Input:
     """Read a TOML file, or the same tables as a dictionary. No data file is opened yet."""
     if isinstance(source, Mapping):
-        return _checked(source, None, None)
+        return check_tables(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the input must be a path or a dictionary, not {type(source).__name__}")
     tables, text = read_toml(Path(source))
-    return _checked(tables, Path(source), text)
+    return check_tables(tables, Path(source), text)
 
 
-def _checked(given: Mapping[str, Any], path: Path | None, text: str | None) -> Input:
+def check_tables(given: Mapping[str, Any], path: Path | None = None, text: str | None = None) -> Input:
+    """Check tables that come, or once came, from the file `path`."""
     name, folder = _name(path), _folder(path)
     top = Table(_plain(given), name, _TABLES, _HOME_OF_KEY)
     tables = top.raw
@@ -82,8 +89,16 @@ def _checked(given: Mapping[str, Any], path: Path | None, text: str | None) -> I
         shells.append(shell.read_shell(shell_table, folder, is_model=bool(bands_input and bands_input.model)))
         if dft_input and shells[-1].atom is None:
             raise shell_table.refusal('with [dft], name the orbitals, as in atom = "V" and orbitals = "t2g"')
+    if bands_input and bands_input.model and bands_input.levels is None:
+        bands_input = replace(bands_input, levels=_zero_levels(bands_input, shells))
     options = solver.read_solver(table("solver", tables.get("solver", {})))
     return Input(bands_input, dft_input, tuple(shells), options, tables, path, text)
+
+
+def _zero_levels(model: BandsInput, shells: list[ShellInput]) -> np.ndarray:
+    """A model without levels has as many orbitals as it has bandwidths, or as its shells list."""
+    listed = sum(len(table.orbitals) for table in shells)
+    return np.zeros((len(model.half_bandwidth) if isinstance(model.half_bandwidth, tuple) else listed,) * 2)
 
 
 def _name(path: Path | None) -> str:

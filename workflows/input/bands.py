@@ -52,6 +52,8 @@ def read_bands(table: Table, folder: Path) -> BandsInput:
         table.forbid(("supercell",), "needs kmesh, the mesh of the supercell")
     if model:
         table.require("electrons", kinds.number, "to the number per site")
+        if "supercell" in table:
+            table.require("levels", _levels, "to one number for each orbital of one site, such as [0.0]")
     elif source == "wannier90" or "electrons" in table:
         table.one_of("electrons", "fermi_energy")
     if model and "kmesh" not in table:
@@ -75,7 +77,7 @@ def read_bands(table: Table, folder: Path) -> BandsInput:
         supercell=table.get("supercell", _supercell),
         spinor_order=table.get("spinor_order", kinds.choice("alternating", "up-first")),
         window=table.get("window", kinds.interval(kinds.number)),
-        half_bandwidth=table.get_or("half_bandwidth", _half_bandwidth, 1.0),
+        half_bandwidth=table.get("half_bandwidth", _half_bandwidth) or 1.0,
         levels=table.get("levels", _levels),
     )
 

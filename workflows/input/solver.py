@@ -28,7 +28,7 @@ KEYS: dict[str, Kind[Any]] = {
     "tolerance": kinds.positive,
     "max_iterations": kinds.count,
     "threads": kinds.count,
-    "memory_limit": lambda gigabytes: round(kinds.positive(gigabytes) * 1e9),
+    "memory_limit": lambda gigabytes: kinds.positive(gigabytes) * 2**30,
 }
 
 

@@ -1,0 +1,65 @@
+"""What a run returns: the solution together with the input and the bands that it belongs to."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ldag import Solution
+from ldag.interfaces.material import Material, Selection
+from ldag.workflows.input import Input
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A finished run, fresh or read back from its file."""
+
+    input: Input
+    solution: Solution
+    material: Material | None  # None for a model with an exact density of states
+    sites: Sequence[Selection]  # each shell's label, projector columns and harmonics
+    extra: Mapping[str, Any] = field(default_factory=dict)  # what a workflow adds to `to_dict`, or replaces
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.extra.get("converged", self.solution.converged))
+
+    @property
+    def warnings(self) -> list[str]:
+        notes = self.material.notes if self.material else ()
+        return list(dict.fromkeys([*notes, *self.solution.warnings, *self.extra.get("warnings", ())]))
+
+    @property
+    def density_matrix(self) -> np.ndarray | None:
+        """γ_k[spin, k, band, band], in the basis of the files that the bands came from."""
+        found = self.solution.density_matrix
+        return None if found is None or self.material is None else self.material.in_file_basis(found)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `ldag run --json` prints."""
+        summary = self.solution.to_dict()
+        summary["shells"] = [
+            {"site": site.site, "orbitals": [column + 1 for column in site.columns], **shell}
+            for site, shell in zip(self.sites, summary["shells"], strict=True)
+        ]
+        summary = _merged(summary, self.extra)
+        return _fit_for_json(summary | {"warnings": self.warnings})
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}
+    return new
+
+
+def _fit_for_json(value: Any) -> Any:
+    """Plain Python values. JSON has no NaN or infinity, which a failed solve may hold: they become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _fit_for_json(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_fit_for_json(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

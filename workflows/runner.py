@@ -1,0 +1,119 @@
+"""Run an input from start to end: one shot for [bands], the charge loop for [dft]."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from ldag import InputError, Start
+from ldag.interfaces.files import PathLike
+from ldag.workflows.destinations import check_destination
+from ldag.workflows.input import Input, Source, read_input
+from ldag.workflows.problem import Problem, build_problem
+from ldag.workflows.report import Log, progress_line
+from ldag.workflows.result import Result
+
+
+def run(
+    source: Source,
+    *,
+    output: PathLike | None = None,
+    restart: PathLike | None = None,
+    export: str | None = None,
+    export_to: PathLike | None = None,
+    log: Log | None = None,
+) -> Result:
+    """Do what `ldag run` does, for an input file or the same tables as a dictionary.
+
+    `output` is the result file to write, and `restart` an earlier one to start from. `export` names the DFT
+    code to write the density matrix for. `log` receives each line of progress; without it, a run that does
+    not converge gives a RuntimeWarning.
+    """
+    input = read_input(source)
+    output, restart, export_to = (
+        None if path is None else Path(path) for path in (output, restart, export_to)
+    )
+    if output:
+        check_destination(output, input)
+    _check_export(input, export, export_to, output)
+
+    if input.dft:
+        from ldag.workflows.dft import run_dft
+
+        result = run_dft(input, restart=restart, output=output, log=log)
+    else:
+        result = _one_shot(input, restart, log)
+
+    try:
+        if export:
+            result = _exported(result, export, export_to)
+    finally:  # A failed export must not cost the solution.
+        if output:
+            from ldag.workflows.result_file import write_result
+
+            write_result(output, result)
+    if not (result.converged or log):
+        warnings.warn(f"{input.name}: the solution did not converge", RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _one_shot(input: Input, restart: Path | None, log: Log | None) -> Result:
+    start = None
+    if restart:
+        from ldag.workflows.result_file import read_start
+
+        start = read_start(restart)
+    problem = build_problem(input)
+    if start:
+        _check_restart(start, problem, restart)
+    if log:
+        log(_description(problem))
+    solution = problem.solve(start, (lambda step: log(progress_line(step))) if log else None)
+    return Result(input, solution, problem.material, problem.sites)
+
+
+def _check_restart(start: Start, problem: Problem, path: Path | None) -> None:
+    stored, wanted = [R.shape[-1] for R in start.R], [len(shell.orbitals) for shell in problem.shells]
+    if len(stored) != len(wanted) or any(n not in (m, 2 * m) for n, m in zip(stored, wanted, strict=True)):
+        raise InputError(
+            f"{path}: cannot restart {problem.input.name}: its shells have {stored} orbitals, not {wanted}; "
+            "restart from a result with the same shells"
+        )
+
+
+def _description(problem: Problem) -> str:
+    if problem.material is None:
+        bands = "the exact density of states"
+    else:
+        _, points, count = problem.material.bands.eigenvalues.shape
+        bands = f"{points} k-points, {count} bands"
+    shells = "; ".join(site.site for site in problem.sites)
+    return f"{problem.input.name}: {bands}, {problem.bands.electrons:.8g} electrons. Shells: {shells}"
+
+
+def _check_export(input: Input, code: str | None, destination: Path | None, output: Path | None) -> None:
+    if code is None:
+        if destination:
+            raise InputError("--export-to needs --export, the DFT code to write for")
+        return
+    if input.bands is None or input.bands.hdf5 is None:
+        raise InputError(f"{input.name}: --export needs bands from a DFTTools archive; set hdf5 in [bands]")
+    from ldag.interfaces.density_files import check_export
+
+    if destination and output and destination.resolve() == output.resolve():
+        raise InputError(f"{output}: is named by both --output and --export-to; name two files")
+    if destination and destination.is_file():
+        check_destination(destination, input)
+    check_export(input.bands.hdf5, code, destination)
+
+
+def _exported(result: Result, code: str, destination: Path | None) -> Result:
+    if not result.converged:
+        return replace(
+            result, extra={"warnings": [f"nothing was exported for {code}: no converged solution"]}
+        )
+    from ldag.interfaces import write_density
+
+    bands = result.input.bands
+    assert bands and bands.hdf5 and result.material
+    written = write_density(bands.hdf5, code, result.material, result.solution, bands.smearing, destination)
+    return replace(result, extra={"export": written.to_dict()})
