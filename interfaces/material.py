@@ -131,7 +131,9 @@ class Material:
         here = {i: orbital for i, orbital in enumerate(self.orbitals or ()) if orbital.site == site}
         size = len(SETS[shell])
         whole = shell in "spdf"
-        columns = [i for i, o in here.items() if (o.l == size // 2 if whole else o.name in SETS[shell])]
+        columns = [
+            i for i, o in here.items() if (o.l == size // 2 if whole else o.name in (shell, *SETS[shell]))
+        ]
         if len(columns) != size:
             present = ", ".join(f"{i + 1} ({orbital.name})" for i, orbital in here.items())
             raise InputError(
