@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ldag.interfaces.density_files import write_density
+    from ldag.interfaces.engine import Engine, EngineReport
     from ldag.interfaces.hdf5 import read_hdf5, write_bands
     from ldag.interfaces.material import Material
     from ldag.interfaces.wannier90 import read_wannier90
 
-__all__ = ["Material", "read_hdf5", "read_wannier90", "write_bands", "write_density"]
+__all__ = ["Engine", "EngineReport", "Material", "read_hdf5", "read_wannier90", "write_bands", "write_density"]
 
 _MODULES = {
+    "Engine": "engine",
+    "EngineReport": "engine",
     "Material": "material",
     "read_hdf5": "hdf5",
     "read_wannier90": "wannier90",

@@ -67,6 +67,11 @@ def space_group(atoms: Atoms) -> str:
     return f"{dataset.international} ({dataset.number})"
 
 
+def conventional_length(atoms: Atoms) -> float:
+    """The lattice constant a of the conventional cell, in Å."""
+    return float(np.linalg.norm(_dataset(atoms, SITE_TOLERANCE).std_lattice[0]))
+
+
 def symmetry_operations(atoms: Atoms, tolerance: float = SITE_TOLERANCE) -> list[Operation]:
     """Every operation that takes the atoms to within `tolerance` Å of atoms of the same element."""
     return _operations(atoms, _dataset(atoms, tolerance))

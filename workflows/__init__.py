@@ -8,19 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ldag.workflows.calculator import LDAG
+    from ldag.workflows.dft import gpaw_engine
     from ldag.workflows.loop import charge_loop
     from ldag.workflows.result import Result
     from ldag.workflows.result_file import read_result
     from ldag.workflows.runner import run
+    from ldag.workflows.sweeps import sweep
 
-__all__ = ["LDAG", "Result", "charge_loop", "read_result", "run"]
+__all__ = ["LDAG", "Result", "charge_loop", "gpaw_engine", "read_result", "run", "sweep"]
 
 _MODULES = {
     "LDAG": "calculator",
     "Result": "result",
     "charge_loop": "loop",
+    "gpaw_engine": "dft",
     "read_result": "result_file",
     "run": "runner",
+    "sweep": "sweeps",
 }
 
 

@@ -1,28 +1,29 @@
 """The [dft] table: the DFT code and the settings of the charge loop."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ldag.interfaces.engine import DFTSettings
 from ldag.workflows.input import table as kinds
-from ldag.workflows.input.table import Table
+from ldag.workflows.input.table import Kind, Table, Unexpected
+
+DENSITY_TOLERANCE = 1e-5
+MAX_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class DFTInput:
+class DFTInput(DFTSettings):
     """The checked table."""
 
     engine: str
     structure: Any  # a Path, an ASE or pymatgen object, or None where the caller brings the atoms
-    xc: str
-    cutoff: float
-    kmesh: tuple[int, ...]
-    smearing: float
-    bands: tuple[int, int] | None  # the first and last band of the window, from 1
-    window: tuple[float, float] | None  # eV about the Fermi level
+    density_tolerance: float
+    max_steps: int
 
 
-KEYS = tuple(field.name for field in fields(DFTInput))
+KEYS = tuple(DFTInput.__dataclass_fields__)
 
 
 def read_dft(table: Table, folder: Path) -> DFTInput:
@@ -30,10 +31,45 @@ def read_dft(table: Table, folder: Path) -> DFTInput:
     return DFTInput(
         engine=table.get_or("engine", kinds.choice("gpaw"), "gpaw"),
         structure=table.get("structure", lambda v: kinds.path_from(folder)(v) if isinstance(v, str) else v),
-        xc=table.get_or("xc", kinds.text, "LDA"),
+        xc=table.get_or("xc", _functional, "LDA"),
         cutoff=table.get_or("cutoff", kinds.positive, 500.0),
         kmesh=table.require("kmesh", kinds.list_of(kinds.count, 3), "to three numbers, such as [6, 6, 6]"),
         smearing=table.get_or("smearing", kinds.positive, 0.1),
         bands=table.get("bands", kinds.interval(kinds.count)),
         window=table.get("window", kinds.interval(kinds.number)),
+        spinpol=table.get("spinpol", kinds.boolean),
+        symmetry=table.get_or("symmetry", kinds.boolean, True),
+        gpaw=_gpaw_options(
+            Table(table.raw.get("gpaw", {}), f"{table.where} gpaw", _gpaw_kinds(folder)), folder
+        ),
+        density_tolerance=table.get_or("density_tolerance", kinds.positive, DENSITY_TOLERANCE),
+        max_steps=table.get_or("max_steps", kinds.count, MAX_STEPS),
     )
+
+
+def _functional(value: Any) -> str:
+    name = kinds.text(value)
+    return {known.lower(): known for known in ("LDA", "PBE", "RPBE", "revPBE", "PW91", "PBEsol")}.get(
+        name.lower(), name
+    )
+
+
+def _gpaw_kinds(folder: Path) -> dict[str, Kind[Any]]:
+    """The parameters of GPAW that leave the loop's assumptions intact."""
+    return {
+        "charge": kinds.number,
+        "gpts": kinds.list_of(kinds.count, 3),
+        "mixer": _name_or_table,
+        "setups": _name_or_table,
+        "txt": kinds.path_from(folder),
+    }
+
+
+def _gpaw_options(table: Table, folder: Path) -> dict[str, Any]:
+    return {key: table.require(key, kind) for key, kind in _gpaw_kinds(folder).items() if key in table}
+
+
+def _name_or_table(value: Any) -> Any:
+    if not isinstance(value, str | Mapping):
+        raise Unexpected("a name or a table, as GPAW takes it")
+    return value

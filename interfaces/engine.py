@@ -1,0 +1,46 @@
+"""What the charge loop asks of a DFT code."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ldag import Bands
+
+
+@dataclass(frozen=True)
+class EngineReport:
+    """What a DFT code says after it has taken a density matrix."""
+
+    energy: float  # eV: the DFT total energy, with Σ w Tr(ε γ) as the window's band energy and no entropy
+    density_change: float  # between the density that made the bands and the one that γ makes, before mixing
+    smearing_energy: float = 0.0  # eV: −TS of the bands outside the window
+
+
+class Engine(Protocol):
+    """A DFT code that holds a density. The loop calls its two methods in turn."""
+
+    def bands(self) -> Bands:
+        """Solve the Kohn–Sham equations for the present density, and return the window's bands."""
+
+    def update(self, density_matrix: np.ndarray) -> EngineReport:
+        """Make the density Σ w ψ_n γ_nm ψ*_m, add the bands outside the window, and mix it in.
+
+        γ is [spin, k, band, band], for one spin, with the spin axis and the k-points of the last bands.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class DFTSettings:
+    """The built-in engine's calculation and its window. One of `bands` and `window` is set."""
+
+    xc: str
+    cutoff: float
+    kmesh: tuple[int, ...]
+    smearing: float
+    bands: tuple[int, int] | None  # the first and last band of the window, from 1
+    window: tuple[float, float] | None  # eV about the Fermi level of plain DFT
+    spinpol: bool | None  # None: if the atoms have initial moments
+    symmetry: bool
+    gpaw: Mapping[str, Any]  # further parameters of GPAW

@@ -1,0 +1,311 @@
+"""GPAW as the engine of the charge loop: plain DFT first, then a window of bands in and γ_k out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ldag import Bands, InputError, Shell, memory
+from ldag.interfaces import band_window
+from ldag.interfaces.engine import DFTSettings, EngineReport
+from ldag.interfaces.gpaw_scf import KohnSham, require_gpaw
+from ldag.interfaces.material import Material
+from ldag.interfaces.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
+from ldag.interfaces.structure import Operation
+
+_GUARD_BANDS = 2  # converged above the window, to see a degeneracy at its edge
+_SPARE_BANDS = 4  # above those, since an iterative eigensolver is slow on its highest bands
+_TAIL = 5e-4  # electrons. Less than this outside the window is the tail of the smearing, not a metal.
+_LOOSEST, _TIGHTEST = 1e-3, 1e-8  # squared residual of the bands, eV² per electron
+_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+class GPAWEngine:
+    """An `Engine`. Bands outside the window keep DFT's occupations, and the window holds the rest."""
+
+    def __init__(
+        self,
+        orbitals: SiteOrbitals,
+        shells: Sequence[Shell],
+        settings: DFTSettings,
+        memory_limit: int | None = None,
+    ) -> None:
+        require_gpaw()
+        self.orbitals, self.shells, self.settings = orbitals, shells, settings
+        self.notes: list[str] = []
+        self._memory_limit = memory_limit
+        self._name = (
+            f"bands = {list(settings.bands)}" if settings.bands else f"window = {list(settings.window or ())}"
+        )
+        if settings.bands and (count := settings.bands[1] - settings.bands[0] + 1) < len(orbitals.labels):
+            raise InputError(
+                f"{self._name} misses the shells' weight: {count} bands cannot hold {len(orbitals.labels)} "
+                "orbitals; widen it, keeping degenerate bands together"
+            )
+        self._moments = _starting_moments(orbitals, shells, settings)
+        identity = Operation(np.eye(3, dtype=int), np.zeros(3), np.eye(3), np.arange(len(orbitals.atoms)))
+        self.symmetry = kept_operations(orbitals, shells, self._moments) if settings.symmetry else [identity]
+        self._operations = grid_subgroup(self.symmetry) if settings.symmetry else None
+        self._wedge = wedge(orbitals, self._operations) if self._operations else None
+        self._dft = self._kohn_sham(settings.bands[1] if settings.bands else 0)
+        for atom, label in zip(orbitals.owners, orbitals.labels, strict=True):
+            if not self._dft.has_orbital(atom, label.l or 0):
+                raise InputError(
+                    f"GPAW's data for {label.site} has no bound {label.name[0]} orbital; name another"
+                )
+        self.comm, self.grid = self._dft.comm, self._dft.grid
+        self._chosen: np.ndarray | None = None  # [spin, k, band up to the highest]
+        self._residual = _LOOSEST
+        self._checked = False
+
+    def dft_step(self) -> EngineReport:
+        """One step of plain DFT."""
+        self._diagonalise(None)
+        self._window = np.zeros(self._dft.eigenvalues.shape, bool)
+        self._outside = self._dft.occupations
+        return self._advance(None, 0.0)
+
+    def fix_window(self) -> None:
+        """Settle which bands the window holds at each k, so that none can flicker in and out of the loop."""
+        self._residual = _TIGHTEST
+        self._chosen = self._choose()
+
+    def bands(self) -> Bands:
+        if self._chosen is None:
+            self._chosen = self._choose()
+        else:
+            self._diagonalise(self._chosen.shape[-1])
+        dft = self._dft
+        chosen = np.pad(self._chosen, [(0, 0), (0, 0), (0, dft.band_count - self._chosen.shape[-1])])
+        self._window = window = band_window.whole_multiplets(chosen, dft.eigenvalues)
+        overlaps, atomic = self._overlaps()
+        self._outside = np.where(window, 0.0, dft.occupations)
+        stray = self._zone_sum(abs(self._outside - self._outside.round()))
+        if stray < _TAIL:  # A Mott insulator needs a whole number of electrons.
+            self._outside = self._outside.round()
+        if not self._checked:
+            self.notes, self._checked = self._check(chosen, overlaps / atomic, stray), True
+        local = window[:, dft.local]
+        electrons = round(dft.electrons - self._zone_sum(self._outside), 10)
+        if not _TAIL < electrons < self._zone_sum(window) - _TAIL:
+            state = "empty" if electrons <= _TAIL else "full"
+            raise InputError(
+                f"{self._name} holds only {state} bands; move or widen it to span the Fermi level"
+            )
+        self._bands = Bands(
+            band_window.packed(local, dft.eigenvalues[:, dft.local]),
+            band_window.orthonormalised(band_window.packed(local, overlaps[:, dft.local])),
+            dft.weights[dft.local],
+            electrons,
+            band_counts=local.sum(axis=-1),
+            kpoints=dft.kpoints[dft.local],
+            wedge=self._wedge,
+            comm=dft.comm,
+        )
+        return self._bands
+
+    def update(self, density_matrix: np.ndarray) -> EngineReport:
+        dft = self._dft
+        if density_matrix.shape != (
+            shape := (*self._bands.eigenvalues.shape, self._bands.eigenvalues.shape[-1])
+        ):
+            raise InputError(
+                f"the density matrix has the shape {density_matrix.shape}, but the bands need {shape}"
+            )
+        full = band_window.unpacked(self._window[:, dft.local], density_matrix)
+        diagonal = np.einsum("sknn->skn", full)  # a view
+        band_energy = np.einsum(
+            "k,skn,skn->", dft.weights[dft.local], diagonal.real, dft.eigenvalues[:, dft.local]
+        )
+        diagonal += self._outside[:, dft.local]
+        return self._advance(full, self._total(band_energy) * 2 / dft.spins)
+
+    @property
+    def summary(self) -> str:
+        dft, spins = self._dft, "spin-polarised " if self.settings.spinpol else ""
+        return (
+            f"GPAW: {spins}{self.settings.xc}, {dft.electrons:g} valence electrons, {len(dft.weights)} "
+            f"irreducible k-points, grid {' × '.join(map(str, dft.grid))}"
+        )
+
+    @property
+    def material(self) -> Material:
+        """The last bands, with their labels and crystal."""
+        return self.orbitals.material(self._bands, self.notes)
+
+    @property
+    def cuts_bands(self) -> bool:
+        """Whether an energy window holds different bands at different k-points."""
+        return self._chosen is not None and bool((self._chosen != self._chosen[0, 0]).any())
+
+    def moments(self, density_matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The spin moment of the cell [xyz] and in each PAW sphere [atom, xyz], in μB, for a solution's γ."""
+        dft, atoms = self._dft, range(len(self.orbitals.atoms))
+        window, size = self._window[:, dft.local], self._bands.eigenvalues.shape[-1]
+        spin_density = np.zeros((3, *window.shape, window.shape[-1]), complex)  # [xyz, spin, k, band, band]
+        if density_matrix.shape[-1] == 2 * size:
+            blocks = density_matrix.reshape(1, -1, size, 2, size, 2)
+            for axis, pauli in enumerate(_PAULI):
+                spin_density[axis] = band_window.unpacked(window, np.einsum("ckasbt,ts->ckab", blocks, pauli))
+        elif dft.spins == 1:
+            spin_density[2] = band_window.unpacked(window, density_matrix[:1] - density_matrix[-1:])
+        else:
+            spin_density[2] = band_window.unpacked(window, density_matrix)
+            np.einsum("sknn->skn", spin_density[2])[:] += self._outside[:, dft.local]
+            spin_density[2, 1] *= -1
+        spin_density *= dft.weights[dft.local, None, None]
+        cell = self._total(np.einsum("xsknn->x", spin_density).real)
+        spheres = self._total(
+            np.array([np.einsum("xsknm,skmn->x", spin_density, dft.sphere(a)).real for a in atoms])
+        )
+        if self._operations:
+            spheres = np.mean([spheres[operation.images] for operation in self._operations], axis=0)
+        return cell, spheres
+
+    def deformation(self) -> tuple[np.ndarray, np.ndarray]:
+        """The density beyond that of free atoms, for `start_from` on this crystal or a similar one."""
+        return self._dft.deformation()
+
+    def start_from(
+        self, deformation: tuple[np.ndarray, np.ndarray], similar: GPAWEngine | None = None
+    ) -> None:
+        """Begin a new cycle of mixing at this density, and with the wave functions of a similar crystal."""
+        if similar is not None:
+            if similar._dft.band_count > self._dft.band_count:
+                self._dft = self._kohn_sham(similar._dft.band_count - _GUARD_BANDS - _SPARE_BANDS)
+            self._dft.borrow_wave_functions(similar._dft)
+        self._dft.deform(*deformation)
+        self._residual = 1e-5
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that `restore` needs to take the next step. It is the same on every rank."""
+        state = self._dft.state() | {"residual": np.array(self._residual)}
+        return state if self._chosen is None else state | {"chosen": self._chosen}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._chosen, self._residual = state.get("chosen"), min(float(state["residual"]), 1e-6)
+        if self._chosen is not None and self.settings.window:
+            self._dft = self._kohn_sham(self._chosen.shape[-1])
+        self._dft.restore(state)
+
+    def _kohn_sham(self, highest_band: int) -> KohnSham:
+        settings, atoms = self.settings, self.orbitals.atoms.copy()
+        bands = highest_band + _GUARD_BANDS + _SPARE_BANDS
+        plane_waves = (
+            atoms.cell.volume * (settings.cutoff / 3.81) ** 1.5 / (6 * np.pi**2)
+        )  # ħ²/2m = 3.81 eV Å²
+        if plane_waves < 4 * max(bands, 4 * len(atoms)):
+            raise InputError(
+                f"[dft]: cutoff = {settings.cutoff:g} eV gives too few plane waves for {self._name}"
+            )
+        kpoints = np.prod(settings.kmesh, dtype=float) / (
+            2 * len(self._operations) if self._operations else 1
+        )
+        size = 16 * plane_waves * (max(kpoints, 1) * max(bands, 4 * len(atoms)) + 1000)  # the rest is grids
+        memory.require(
+            int(size), "GPAW's wave functions", "use a smaller kmesh or cutoff", self._memory_limit
+        )
+        atoms.set_array("initial_magmoms", None)
+        parameters = {
+            "mode": {"name": "pw", "ecut": settings.cutoff, "force_complex_dtype": True},
+            "xc": settings.xc,
+            "kpts": {"size": settings.kmesh, "gamma": True},
+            "occupations": {"name": "fermi-dirac", "width": settings.smearing},
+            "convergence": {"eigenstates": _TIGHTEST},
+            "magmoms": self._moments if settings.spinpol else None,
+            "spinpol": settings.spinpol,
+        }
+        atoms.pbc = True
+        return KohnSham(atoms, parameters | dict(settings.gpaw), self._operations, bands)
+
+    def _diagonalise(self, highest_band: int | None) -> None:
+        bands = None if highest_band is None else highest_band + _GUARD_BANDS
+        self._bands_converged = self._dft.diagonalise(self._residual, bands)
+
+    def _choose(self) -> np.ndarray:
+        if self.settings.bands:
+            first, last = self.settings.bands
+            self._diagonalise(last)
+            return np.broadcast_to(np.arange(last) >= first - 1, (*self._dft.eigenvalues.shape[:2], last))
+        assert self.settings.window
+        low, high = self.settings.window
+        highest = int(self._dft.electrons // 2) + 1
+        while (
+            True
+        ):  # Unconverged eigenvalues lie too high, so each pass may bring more bands into the window.
+            if highest + _GUARD_BANDS + _SPARE_BANDS > self._dft.band_count:
+                state, self._dft = self._dft.state(), self._kohn_sham(highest + highest // 4)
+                self._dft.restore(state)
+            self._diagonalise(highest)
+            energies = self._dft.eigenvalues - self._dft.fermi_level
+            needed = int((energies <= high).sum(axis=-1).max())
+            if needed <= highest:
+                inside = (low <= energies) & (energies <= high)
+                return band_window.whole_multiplets(inside, energies)[..., : max(needed, 1)]
+            highest = needed
+
+    def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """⟨ψ|χ⟩ as [spin, k, band, column], and its value in the free atom, [column]."""
+        keys = [
+            (atom, len(h) // 2) for atom, h in zip(self.orbitals.owners, self.orbitals.harmonics, strict=True)
+        ]
+        found = {key: self._dft.overlaps(*key) for key in dict.fromkeys(keys)}
+        columns = [found[key][0] @ h for key, h in zip(keys, self.orbitals.harmonics, strict=True)]
+        return np.stack(columns, axis=-1), np.array([found[key][1] for key in keys])
+
+    def _check(self, chosen: np.ndarray, overlaps: np.ndarray, stray: float) -> list[str]:
+        dft, labels = self._dft, self.orbitals.labels
+        names = [
+            f"{labels[s.orbitals[0]].site} ({', '.join(labels[i].name for i in s.orbitals)})"
+            for s in self.shells
+        ]
+        shells = [(name, list(shell.orbitals)) for name, shell in zip(names, self.shells, strict=True)]
+        notes = band_window.check_degeneracy(chosen, dft.eigenvalues, overlaps, dft.kpoints, self._name)
+        notes += band_window.check_weight(
+            self._window, overlaps, dft.weights, dft.kpoints, shells, self._name
+        )
+        if stray > 0.02:
+            notes.append(
+                f"{self._name} leaves out bands at the Fermi level, with {stray:.2f} electrons or holes that "
+                "keep their DFT occupations; widen it"
+            )
+        return notes
+
+    def _advance(self, density_matrix: np.ndarray | None, window_energy: float) -> EngineReport:
+        from scipy.special import entr
+
+        outside = self._outside.clip(0, 1)
+        band_energy = window_energy + self._zone_sum(outside * self._dft.eigenvalues)
+        energy, change = self._dft.advance(density_matrix, band_energy)
+        if not self._bands_converged:  # The density of poor bands may stand still without being right.
+            change = max(change, 1e-2)
+        self._residual = float(np.clip(change**2, _TIGHTEST, _LOOSEST))
+        return EngineReport(
+            energy, change, -self.settings.smearing * self._zone_sum(entr(outside) + entr(1 - outside))
+        )
+
+    def _zone_sum(self, values: np.ndarray) -> float:
+        return float(np.einsum("k,skn->", self._dft.weights, values) * 2 / self._dft.spins)
+
+    def _total(self, local: Any) -> Any:
+        return self.comm.allreduce(local) if self.comm else local
+
+
+def _starting_moments(orbitals: SiteOrbitals, shells: Sequence[Shell], settings: DFTSettings) -> np.ndarray:
+    """[atom]: the shells' moments, or the atom's own where its shells have none."""
+    if not settings.spinpol:
+        return np.zeros(len(orbitals.atoms))
+    moments = orbitals.atoms.get_initial_magnetic_moments().astype(float)
+    given = [
+        (orbitals.owners[shell.orbitals[0]], shell.moment) for shell in shells if shell.moment is not None
+    ]
+    moments[[atom for atom, _ in given]] = 0.0
+    for atom, moment in given:
+        moments[atom] += moment
+    if not moments.any():
+        raise InputError(
+            "[dft]: spinpol = true needs a start; set moment in a [[shell]], or initial moments on the atoms"
+        )
+    return moments

@@ -1,0 +1,288 @@
+"""GPAW's self-consistency cycle, cut into single steps. Every use of GPAW's internals is in this file.
+
+Energies are in eV. Arrays with a k axis cover the whole irreducible zone unless they are called local.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ldag import InputError
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+    from ldag.interfaces.structure import Operation
+
+TESTED_SERIES = "26.11."
+M_IN_OUR_ORDER = (0, 1, -1, 2, -2, 3, -3)  # GPAW counts from −l to l
+_HOW_TO_INSTALL = (
+    "in a clone of ldag, run GPAW_CONFIG=$PWD/gpaw-config.py pip install '.[gpaw]'. That installs the extra "
+    "ldag[gpaw] and needs only a C++ compiler"
+)
+_LAUNCHER_VARIABLES = ("PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "I_MPI_MPIRUN")
+_MOST_EIGENSOLVER_SWEEPS = 60
+
+
+def require_gpaw() -> None:
+    """Import GPAW, in parallel under an MPI launcher, or say how to get it."""
+    if any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        os.environ.setdefault("GPAW_MPI_BACKEND", "mpi4py")
+    try:
+        import gpaw
+        import gpaw.mpi
+    except ImportError as error:
+        if error.name == "mpi4py":
+            raise InputError("the charge loop needs mpi4py to run in parallel: install ldag[mpi]") from None
+        raise InputError(f"[dft] needs GPAW ({error}): {_HOW_TO_INSTALL}") from None
+    if not gpaw.__version__.startswith(TESTED_SERIES):
+        raise InputError(f"[dft] needs GPAW {TESTED_SERIES}x, not {gpaw.__version__}: {_HOW_TO_INSTALL}")
+
+
+def is_first_rank() -> bool:
+    require_gpaw()
+    from gpaw.mpi import world
+
+    return bool(world.rank == 0)
+
+
+class KohnSham:
+    """The wave functions, density and potential of one crystal.
+
+    The density travels between crystals as a deformation: what it has beyond a sum of free atoms.
+    """
+
+    def __init__(
+        self,
+        atoms: Atoms,
+        parameters: Mapping[str, Any],
+        operations: Sequence[Operation] | None,
+        fewest_bands: int,
+    ) -> None:
+        """`parameters` are GPAW's. Without `operations`, time reversal is not used either."""
+        from gpaw.mpi import world
+
+        self.comm = None
+        if world.size > 1:
+            from mpi4py import MPI
+
+            self.comm = MPI.COMM_WORLD
+        self._builder = builder = _builder(atoms, parameters, operations, world)
+        builder.nbands = max(builder.nbands, fewest_bands)
+        self.band_count, self.spins, self.electrons = builder.nbands, builder.nspins, builder.nelectrons
+        self.kpoints, self.weights = builder.ibz.kpt_kc, builder.ibz.weight_k
+        self.grid = tuple(int(points) for points in builder.grid.size_c)
+        if world.size > len(self.weights):
+            raise InputError(
+                f"[dft] has {len(self.weights)} irreducible k-points; use at most that many ranks"
+            )
+        # GPAW would deal out single spins, but the Gutzwiller step needs both spins of a k-point.
+        owners = builder.ibz.ranks(world)
+        builder.ibz.ranks = lambda comm, nspins=1: np.repeat(owners, nspins, axis=1)
+        self.local = np.flatnonzero(owners[:, 0] == world.rank)
+
+        self._basis = builder.create_basis_set()
+        self._scf = builder.create_scf_loop()
+        self._potentials = builder.create_potential_calculator()
+        self._density = builder.density_from_superposition(self._basis)
+        self._density.normalize(self._potentials.charge)
+        self._free_atoms = (self._density.nt_sR.data.copy(), self._density.D_asii.data.copy())
+        self._waves: Any = None
+        self._potential: Any = None
+        self._restart_mixer()
+
+    def has_orbital(self, atom: int, l: int) -> bool:
+        setup = self._builder.setups[atom]
+        return any(n > 0 and its_l == l for n, its_l in zip(setup.n_j, setup.l_j, strict=True))
+
+    def diagonalise(self, residual: float, bands: int | None = None) -> bool:
+        """Bring the lowest bands, or the occupied ones, to a squared residual in eV² per electron."""
+        from ase.units import Ha
+
+        if self._potential is None:
+            self._potential, self._energies, _ = self._potentials.calculate(self._density)
+        if self._waves is None:
+            self._waves = self._builder.create_ibz_wave_functions(self._basis, self._potential)
+        solver = self._scf.eigensolver
+        solver.converge_bands = bands or "occupied"
+        for _ in range(_MOST_EIGENSOLVER_SWEEPS):
+            _, error, _ = solver.iterate(
+                self._waves, self._density, self._potential, self._scf.hamiltonian, self._potentials, None
+            )
+            self._waves.calculate_occs(self._scf.occ_calc, self.electrons)
+            if error * Ha**2 / self.electrons < residual:
+                break
+        self.eigenvalues = self._collect([waves.eig_n * Ha for waves in self._waves])  # [spin, k, band]
+        self.occupations = self._collect([waves.occ_n for waves in self._waves])  # from 0 to 1
+        self.fermi_level = float(self._waves.fermi_level * Ha)
+        return bool(error * Ha**2 / self.electrons < residual)
+
+    def overlaps(self, atom: int, l: int) -> tuple[np.ndarray, float]:
+        """⟨ψ|χ⟩ as [spin, k, band, m], with m in Wannier90's order, and its value in the free atom.
+
+        χ is the outermost bound partial wave, cut off at the PAW sphere.
+        """
+        setup, metric = self._builder.setups[atom], self._density.N0_aii[atom]
+        wave = max((n, j) for j, n in enumerate(setup.n_j) if setup.l_j[j] == l)[1]
+        m_zero = sum(2 * its_l + 1 for its_l in setup.l_j[:wave]) + l
+        orbitals = metric[:, m_zero + np.array(M_IN_OUR_ORDER[: 2 * l + 1])]
+        overlaps = self._collect([waves.P_ani[atom].conj() @ orbitals for waves in self._waves])
+        return overlaps, float(metric[m_zero, m_zero])
+
+    def sphere(self, atom: int) -> np.ndarray:
+        """⟨ψ_n|ψ_m⟩ inside the atom's PAW sphere, as local [spin, k, band, band]."""
+        metric = self._density.N0_aii[atom]
+        return self._by_spin([w.P_ani[atom].conj() @ metric @ w.P_ani[atom].T for w in self._waves])
+
+    def advance(self, density_matrix: np.ndarray | None, band_energy: float) -> tuple[float, float]:
+        """Mix in the density of the local γ[spin, k, band, band] over all bands, or of DFT's occupations.
+
+        Returns the total energy without entropy, and ∫|n_out − n_in| per valence electron.
+        """
+        from ase.units import Ha
+
+        self._energies.set(band=band_energy / Ha, entropy=0.0)
+        energy = float(self._energies.total_free * Ha)
+        with self._natural_orbitals(density_matrix):
+            self._density.update(self._waves)
+        change = float(self._scf.mixer.mix(self._density) / self.electrons)
+        self._potential = None
+        return self.comm.bcast((energy, change)) if self.comm else (energy, change)
+
+    def deformation(self) -> tuple[np.ndarray, np.ndarray]:
+        """The smooth density [spin, x, y, z] and the PAW density matrices, less those of free atoms."""
+        smooth, atomic = self._free_atoms
+        return self._density.nt_sR.data - smooth, self._density.D_asii.data - atomic
+
+    def deform(self, smooth: np.ndarray, atomic: np.ndarray) -> None:
+        """Start a new cycle from a deformation on any grid."""
+        from scipy.signal import resample
+
+        for axis, points in enumerate(self.grid, start=1):
+            smooth = smooth if smooth.shape[axis] == points else resample(smooth, points, axis=axis)
+        self._density.nt_sR.data[:] = self._free_atoms[0] + smooth
+        self._density.D_asii.data[:] = self._free_atoms[1] + atomic
+        self._density.symmetrize(self._builder.ibz.symmetries)
+        self._density.normalize(self._potentials.charge)
+        self._potential = None
+        self._restart_mixer()
+
+    def borrow_wave_functions(self, other: KohnSham) -> None:
+        """Start the eigensolver from those of a slightly different crystal, if they have the same shape."""
+        builder, ibz = self._builder, self._builder.ibz
+        moved = (builder.relpos_ac - other._builder.relpos_ac) @ builder.atoms.cell.array
+        if (
+            other._waves is None
+            or (other.band_count, other.spins) != (self.band_count, self.spins)
+            or not (
+                np.array_equal(other.kpoints, self.kpoints) and np.array_equal(other.weights, self.weights)
+            )
+            or abs(moved).max() > 0.1
+        ):
+            return
+
+        def morphed(spin: int, q: int, k: int, kpoint: np.ndarray, weight: float) -> Any:
+            old = other._waves._get_wfs(k, spin)
+            coefficients = old.psit_nX.morph(builder.wf_desc.new(kpt=kpoint))
+            return old.from_wfs(old, coefficients, builder.relpos_ac, builder.wf_atomdist)
+
+        comms = builder.communicators
+        self._waves = other._waves.create(
+            ibz=ibz,
+            ncomponents=builder.ncomponents,
+            create_wfs_func=morphed,
+            kpt_comm=comms["k"],
+            kpt_band_comm=comms["D"],
+            comm=comms["w"],
+        )
+
+    def state(self) -> dict[str, np.ndarray]:
+        """The density and the mixer's memory. Wave functions are large and quick to find again."""
+        mixer = self._scf.mixer
+        state = {name: array.copy() for name, array in self._arrays().items()}
+        for index, history in enumerate(mixer.histories):
+            state[f"order {index}"] = np.array(history.current_indicies, int)
+        numbers = {name: value for name, value in vars(mixer).items() if isinstance(value, float)}
+        return state | {f"number {name}": np.array(value) for name, value in numbers.items()}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        mixer = self._scf.mixer
+        for name, array in self._arrays().items():
+            array[...] = state[name]
+        for index, history in enumerate(mixer.histories):
+            history.current_indicies = state[f"order {index}"].tolist()
+        for name, value in state.items():
+            if name.startswith("number "):
+                setattr(mixer, name.removeprefix("number "), float(value))
+        self._potential = None
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        mixer = self._scf.mixer
+        arrays = {"smooth": self._density.nt_sR, "atomic": self._density.D_asii}
+        arrays |= {name: getattr(mixer, name, None) for name in ("uk_1sX", "pk_1sX")}
+        for index, history in enumerate(mixer.histories):
+            arrays |= {f"smooth {index}": history._n_hsX, f"atomic {index}": history._D_hasii}
+        return {name: array.data for name, array in arrays.items() if array is not None}
+
+    def _restart_mixer(self) -> None:
+        self._scf.mixer.reset()
+        self._scf.mixer.trust_radius = None  # reset() keeps the last cycle's, which has shrunk to nothing
+        self._scf.mixer.mix(self._density)
+
+    @contextmanager
+    def _natural_orbitals(self, density_matrix: np.ndarray | None) -> Iterator[None]:
+        """Let GPAW see the eigenvectors of γ as its bands, and the eigenvalues as their occupations."""
+        saved = []
+        if density_matrix is not None:
+            for waves in self._waves:
+                occupations, vectors = np.linalg.eigh(density_matrix[waves.spin, waves.q])
+                saved.append((waves, waves.psit_nX.data.copy(), waves.P_ani.data.copy(), waves.occ_n))
+                waves.psit_nX.data[:] = vectors.T @ waves.psit_nX.data
+                waves.P_ani.data[:] = vectors.T @ waves.P_ani.data
+                waves._occ_n = np.where(abs(occupations) > 1e-13, occupations, 0.0)  # GPAW skips the zeros
+        try:
+            yield
+        finally:
+            for waves, coefficients, projections, occupations in saved:
+                waves.psit_nX.data[:], waves.P_ani.data[:], waves._occ_n = (
+                    coefficients,
+                    projections,
+                    occupations,
+                )
+
+    def _by_spin(self, arrays: list[np.ndarray]) -> np.ndarray:
+        return np.array([arrays[spin :: self.spins] for spin in range(self.spins)])
+
+    def _collect(self, arrays: list[np.ndarray]) -> np.ndarray:
+        local = self._by_spin(arrays)
+        return np.concatenate(self.comm.allgather(local), axis=1) if self.comm else local
+
+
+def _builder(
+    atoms: Atoms, parameters: Mapping[str, Any], operations: Sequence[Operation] | None, world: Any
+) -> Any:
+    from gpaw.dft import Parameters
+
+    options = dict(parameters)
+    log = options.pop("txt", None)
+    options["parallel"] = {"kpt": world.size, "domain": 1, "band": 1, "distribute_density": False}
+    options["symmetry"] = "off"
+    if operations is not None:
+        options["symmetry"] = {
+            "rotations": [operation.matrix.T for operation in operations],
+            "translations": [operation.translation for operation in operations],
+            "atommaps": [operation.images for operation in operations],
+        }
+    try:
+        builder = Parameters(**options).dft_component_builder(atoms, log=log, comm=world)
+    except Exception as error:  # GPAW has no one error for bad parameters.
+        reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise InputError(f"[dft]: GPAW refuses xc, the gpaw options or an element ({reason})") from None
+    if builder.xc.type not in ("LDA", "GGA") or builder.xc.exx_fraction:
+        raise InputError(f"[dft]: xc = {parameters['xc']!r} depends on orbitals; use an LDA or a GGA")
+    return builder

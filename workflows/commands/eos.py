@@ -1,0 +1,145 @@
+"""`ldag eos`: the lattice constant and bulk modulus of plain DFT and of DFT+G."""
+
+import argparse
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldag import InputError
+from ldag.interfaces.files import atomic, check_writable
+from ldag.interfaces.gpaw_scf import is_first_rank
+from ldag.interfaces.structure import conventional_length
+from ldag.workflows import eos
+from ldag.workflows.crystal import ROUGH_WINDOW, CrystalRun, dft_table
+from ldag.workflows.dft import structure_of
+from ldag.workflows.input import read_input
+
+FEWEST_POINTS = 5  # one more than the fit has parameters, so that a rough curve shows
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="INPUT", help="an input file with a [dft] table")
+    parser.add_argument("--points", type=int, default=7, metavar="N", help="how many volumes (default: 7)")
+    parser.add_argument(
+        "--range",
+        type=float,
+        default=0.09,
+        metavar="R",
+        help="volumes from 1 − R to 1 + R of the input's (default: 0.09)",
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=Path("eos"),
+        metavar="NAME",
+        help="write NAME.csv and NAME.png (default: eos)",
+    )
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+
+
+def main(args: argparse.Namespace) -> int:
+    if not FEWEST_POINTS <= args.points <= 100:
+        raise InputError(f"--points {args.points} must be from {FEWEST_POINTS} to 100")
+    if not 0 < args.range <= 0.5:
+        raise InputError(
+            f"--range {args.range:g} must be above 0 and at most 0.5: 0.09 stands for ±9% in volume"
+        )
+    input = read_input(args.input)
+    xc, atoms = dft_table(input).xc, structure_of(input)
+    stem = args.output.with_suffix("") if args.output.suffix in (".csv", ".png") else args.output
+    table, picture = Path(f"{stem}.csv"), Path(f"{stem}.png")
+    check_writable(table)
+    check_writable(picture)
+    writes, shape = is_first_rank(), conventional_length(atoms) / atoms.cell.volume ** (1 / 3)
+
+    def checkpoint(index: int) -> Path:
+        return Path(f"{stem}.{index + 1}.checkpoint.h5")
+
+    def log(line: str) -> None:
+        if writes:
+            print(line, file=sys.stderr, flush=True)
+
+    points, warnings = [], []
+    for run in eos.scan(input, atoms, 1 + np.linspace(-args.range, args.range, args.points), checkpoint, log):
+        points.append(_point(run, shape))
+        warnings += [f"at {points[-1]['volume']:.3f} Å³: {warning}" for warning in run.all_warnings]
+        warnings += [ROUGH_WINDOW] if run.engine.cuts_bands else []
+        if writes:
+            _write_table(table, points[::-1])
+    points.reverse()
+
+    usable = [point for point in points if point["converged"]]
+    volumes = np.array([point["volume"] for point in usable])
+    curves = {}
+    for name, column in ((xc, "dft_free_energy"), (f"{xc}+G", "free_energy")):
+        energies = np.array([point[column] for point in usable])
+        curves[name] = (energies, eos.fit(volumes, energies, shape) if len(usable) >= FEWEST_POINTS else None)
+        warnings += (
+            eos.doubts(name, curves[name][1], volumes, energies) if len(usable) >= FEWEST_POINTS else []
+        )
+    fits = {name: found if eos.brackets(found, volumes) else None for name, (_, found) in curves.items()}
+    converged = len(usable) == len(points) and all(fits.values())
+    if writes:
+        if usable:
+            eos.plot(picture, atoms.get_chemical_formula("reduce"), volumes, curves)
+        if len(usable) == len(points):
+            for index in range(len(points)):
+                checkpoint(index).unlink(missing_ok=True)
+        _report(converged, fits, points, list(dict.fromkeys(warnings)), args.json)
+        log(f"Wrote {table}" + (f" and {picture}" if usable else ""))
+    return 0 if converged else 1
+
+
+def _point(run: CrystalRun, shape: float) -> dict[str, Any]:
+    volume, solution = float(run.engine.orbitals.atoms.cell.volume), run.loop.solution
+    return {
+        "volume": volume,
+        "lattice_constant": shape * volume ** (1 / 3),
+        "dft_free_energy": run.dft_free_energy,
+        "free_energy": run.loop.free_energy,
+        "smallest_Z": min(float(shell.Z.min()) for shell in solution.shells),
+        "largest_moment": max(float(np.linalg.norm(shell.moment)) for shell in solution.shells),
+        "converged": run.loop.converged,
+    }
+
+
+def _write_table(path: Path, points: list[dict[str, Any]]) -> None:
+    rows = [
+        points[0].keys(),
+        *(["" if value is None else str(value) for value in p.values()] for p in points),
+    ]
+    with atomic(path) as temporary:
+        temporary.write_text("".join(",".join(row) + "\n" for row in rows), encoding="utf-8")
+
+
+def _report(
+    converged: bool,
+    fits: dict[str, eos.Fit | None],
+    points: list[dict[str, Any]],
+    warnings: list[str],
+    as_json: bool,
+) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if as_json:
+        dft, gutzwiller = (found and asdict(found) for found in fits.values())
+        summary = {
+            "converged": converged,
+            "dft": dft,
+            "gutzwiller": gutzwiller,
+            "points": points,
+            "warnings": warnings,
+        }
+        print(json.dumps(summary, indent=2))
+        return
+    print(f"{'':10}{'a (Å)':>9}{'V (Å³)':>10}{'B (GPa)':>10}{'misfit (meV)':>14}")
+    for name, found in fits.items():
+        numbers = "  no minimum found"
+        if found:
+            numbers = f"{found.lattice_constant:9.4f}{found.volume:10.3f}{found.bulk_modulus:10.1f}"
+            numbers += f"{1000 * found.misfit:14.2f}"
+        print(f"{name:10}{numbers}")

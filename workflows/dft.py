@@ -1,0 +1,86 @@
+"""An input with a [dft] table: its structure, its checkpoint and its result."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ldag import InputError
+from ldag.interfaces.gpaw_engine import GPAWEngine
+from ldag.interfaces.material import Selection
+from ldag.interfaces.structure import read_structure
+from ldag.workflows.checkpoint import checkpoint_beside, is_checkpoint
+from ldag.workflows.crystal import DFT_FAILED, CrystalRun, build_engine, dft_steps, dft_table, solve_crystal
+from ldag.workflows.input import Input, Source, read_input
+from ldag.workflows.report import Log
+from ldag.workflows.result import Result
+from ldag.workflows.result_file import read_start
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+
+def run_dft(
+    input: Input, *, restart: Path | None = None, output: Path | None = None, log: Log | None = None
+) -> Result:
+    """Run the charge loop. The checkpoint lies beside `output`, or for a command in the current folder."""
+    atoms, start = structure_of(input), None
+    checkpoint = checkpoint_beside(output) if output else None
+    if checkpoint is None and log and input.path and os.access(os.curdir, os.W_OK):
+        checkpoint = checkpoint_beside(Path(input.path.name))
+    if restart and not restart.exists() and checkpoint_beside(restart).exists():  # killed before its result
+        restart = checkpoint_beside(restart)
+    if restart and not is_checkpoint(restart):
+        start, restart = read_start(restart), None
+    run = solve_crystal(input, atoms, start=start, checkpoint=checkpoint, resume=restart, log=log)
+    if checkpoint and run.loop.converged:
+        checkpoint.unlink(missing_ok=True)
+    return as_result(run)
+
+
+def gpaw_engine(source: Source) -> GPAWEngine:
+    """The `Engine` of an input's [dft] table, at the density of plain DFT, for a loop of your own.
+
+    Its `material` holds the last bands with their labels, as `write_bands` takes them.
+    """
+    input = read_input(source)
+    engine, tolerance = build_engine(input, structure_of(input)), dft_table(input).density_tolerance
+    *_, last = dft_steps(engine, tolerance)
+    if last.density_change >= tolerance:
+        raise InputError(f"{input.name}: {DFT_FAILED}")
+    engine.fix_window()
+    engine.start_from(engine.deformation())
+    return engine
+
+
+def structure_of(input: Input) -> Atoms:
+    structure = dft_table(input).structure
+    if structure is None:
+        raise InputError(f'{input.name}: [dft]: structure is missing; set it to a file, such as "POSCAR"')
+    return read_structure(structure)
+
+
+def as_result(run: CrystalRun) -> Result:
+    """The last solution, with the loop's verdict and the energies of the whole crystal."""
+    loop, local, labels = run.loop, run.loop.solution.energy, run.engine.orbitals.labels
+    extra = {
+        "converged": loop.converged,
+        "iterations": len(loop.steps),
+        "residual": loop.steps[-1].density_change,
+        "energy": {
+            "total": loop.total_energy,
+            "free": loop.free_energy,
+            "band": loop.total_energy - local.interaction + local.double_counting,
+            "dft_free": run.dft_free_energy,
+            "correction": run.correction,
+        },
+        "warnings": list(run.warnings),
+        "loop": [asdict(step) for step in loop.steps],
+    }
+    sites = [
+        Selection(tuple(s.orbitals), s.orbital_shapes(), labels[s.orbitals[0]].site)
+        for s in run.engine.shells
+    ]
+    return Result(run.input, loop.solution, run.engine.material, sites, extra)

@@ -1,0 +1,120 @@
+"""The equation of state of plain DFT and of DFT+G, at a fixed shape of the cell."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ldag.interfaces.files import atomic
+from ldag.workflows.crystal import CrystalRun, on_grid, solve_crystal
+from ldag.workflows.input import Input
+from ldag.workflows.report import Log
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+_ROUGH = 0.02  # A fit that misses by this share of the energy range leaves B uncertain by a tenth or more.
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The third-order Birch–Murnaghan form through some energies."""
+
+    volume: float  # Å³ per cell
+    lattice_constant: float  # Å, a of the conventional cell
+    energy: float  # eV
+    bulk_modulus: float  # GPa
+    pressure_derivative: float
+    misfit: float  # eV, root mean square
+
+    def __call__(self, volumes: np.ndarray) -> np.ndarray:
+        from ase.eos import birchmurnaghan
+        from ase.units import GPa
+
+        return birchmurnaghan(
+            volumes, self.energy, self.bulk_modulus * GPa, self.pressure_derivative, self.volume
+        )
+
+
+def scan(
+    input: Input, atoms: Atoms, ratios: np.ndarray, checkpoint: Callable[[int], Path | None], log: Log
+) -> Iterator[CrystalRun]:
+    """Solve at each multiple of the volume, largest first, so that its grid is fine enough for all."""
+    previous = None
+    for index, ratio in enumerate(sorted(ratios, reverse=True)):
+        scaled = atoms.copy()
+        scaled.set_cell(atoms.cell.array * ratio ** (1 / 3), scale_atoms=True)
+        log(f"volume {index + 1} of {len(ratios)}: {scaled.cell.volume:.3f} Å³")
+        run = solve_crystal(input, scaled, previous=previous, checkpoint=checkpoint(index), log=log)
+        yield run
+        # A grid that changed with the volume would put steps into the curve.
+        input, previous = on_grid(input, run.engine.grid), run if run.loop.converged else previous
+
+
+def fit(volumes: np.ndarray, energies: np.ndarray, shape: float) -> Fit | None:
+    """None if there is no minimum. The lattice constant is `shape` × V^(1/3)."""
+    from ase.units import GPa
+
+    # The form is a cubic in x = V^(−2/3), so the fit is linear and needs no first guess.
+    cubic = np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
+    roots = np.array(cubic.deriv().roots(), complex)
+    minima = [float(x) for x in roots[roots.imag == 0].real if x > 0 and cubic.deriv(2)(x) > 0]
+    if not minima:
+        return None
+    x = minima[0]
+    return Fit(
+        volume=float(x**-1.5),
+        lattice_constant=float(shape * x**-0.5),
+        energy=float(cubic(x)),
+        bulk_modulus=float(4 / 9 * x**3.5 * cubic.deriv(2)(x) / GPa),
+        pressure_derivative=float(4 + 2 / 3 * x * cubic.deriv(3)(x) / cubic.deriv(2)(x)),
+        misfit=float(np.sqrt(np.mean((cubic(volumes ** (-2 / 3)) - energies) ** 2))),
+    )
+
+
+def brackets(found: Fit | None, volumes: np.ndarray) -> bool:
+    return found is not None and bool(volumes.min() < found.volume < volumes.max())
+
+
+def doubts(name: str, found: Fit | None, volumes: np.ndarray, energies: np.ndarray) -> list[str]:
+    """What makes a fit unfit to quote."""
+    if found is None or not brackets(found, volumes):
+        side = "smaller" if energies[volumes.argmin()] < energies[volumes.argmax()] else "larger"
+        return [
+            f"the minimum of {name} lies outside these volumes; start from a {side} cell, or widen --range"
+        ]
+    if found.misfit > _ROUGH * np.ptp(energies):
+        return [
+            f"{name} is not smooth: the fit misses by {1000 * found.misfit:.1f} meV; raise cutoff and kmesh"
+        ]
+    return []
+
+
+def plot(
+    path: Path, title: str, volumes: np.ndarray, curves: dict[str, tuple[np.ndarray, Fit | None]]
+) -> None:
+    """Each curve's energies and fit, from its own minimum."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    fine = np.linspace(volumes.min(), volumes.max(), 200)
+    for (name, (energies, found)), colour, marker in zip(curves.items(), ("C0", "C3"), "so", strict=True):
+        zero, label = np.nanmin(energies), name
+        if found and brackets(found, volumes):
+            zero, label = (
+                found.energy,
+                f"{name}: a = {found.lattice_constant:.3f} Å, B = {found.bulk_modulus:.0f} GPa",
+            )
+            axes.plot(fine, 1000 * (found(fine) - zero), color=colour)
+        axes.plot(volumes, 1000 * (energies - zero), marker, color=colour, label=label)
+    axes.set(
+        title=title, xlabel="volume (Å³ per cell)", ylabel="free energy above its minimum (meV per cell)"
+    )
+    axes.legend(frameon=False, loc="upper center")
+    with atomic(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=130)
