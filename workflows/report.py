@@ -47,7 +47,7 @@ def summary(result: Result) -> str:
     if export := numbers.get("export"):
         lines += ["", f"Exported to {', '.join(export['files'])}"]
         lines.append(
-            _quantity("energy correction", export["energy_correction"], "eV, to add to the DFT energy")
+            _quantity("energy correction", export["energy_correction"], "eV")
         )
     return "\n".join(lines)
 
@@ -62,17 +62,16 @@ def _shell(number: int, shell: dict[str, Any], names: list[str]) -> Iterator[str
     yield f"  {'variational dimension':24}{shell['variational_dimension']:14d}"
     if (shell["symmetry_averaged"] or 0) >= 5e-7:
         yield _quantity("asymmetry averaged away", shell["symmetry_averaged"])
-    # A spinor's entries run as 2 × orbital + spin; show them like two channels.
-    Z, occupations = (_by_orbital(shell[key], len(names)) for key in ("Z", "occupations"))
+    Z, occupations = (by_orbital(shell, key) for key in ("Z", "occupations"))
     spins = [""] if Z.shape[1] == 1 else [" up", " down"]
     yield f"  {'orbital':14}" + "".join(f"{f'{name}{spin}':>12}" for name in ("Z", "n") for spin in spins)
     for name, row in zip(names, np.hstack([Z, occupations]), strict=True):
         yield f"  {name:14}" + "".join(_fixed(value, 12) for value in row)
 
 
-def _by_orbital(diagonals: list[list[float]], size: int) -> np.ndarray:
-    """[channel][entry] as [orbital, spin]."""
-    values = np.array(diagonals, float)
+def by_orbital(shell: dict[str, Any], key: str) -> np.ndarray:
+    """A shell's Z or occupations as [orbital, spin], with one spin if it has one channel and no spinors."""
+    values, size = np.array(shell[key], float), len(shell["orbitals"])
     return values.T if values.shape[1] == size else values.reshape(size, 2)
 
 

@@ -116,4 +116,4 @@ def _exported(result: Result, code: str, destination: Path | None) -> Result:
     bands = result.input.bands
     assert bands and bands.hdf5 and result.material
     written = write_density(bands.hdf5, code, result.material, result.solution, bands.smearing, destination)
-    return replace(result, extra={"export": written.to_dict()})
+    return replace(result, extra={"export": written.to_dict(), "warnings": written.notes})

@@ -18,9 +18,9 @@ from ldag.workflows.input.text import read_toml
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
-_TABLES = {"dft": dft.KEYS, "bands": bands.KEYS, "shell": shell.KEYS, "solver": solver.KEYS}
+TABLES = {"dft": dft.KEYS, "bands": bands.KEYS, "shell": shell.KEYS, "solver": solver.KEYS}
 _HOME_OF_KEY = {
-    key: "[[shell]]" if name == "shell" else f"[{name}]" for name in _TABLES for key in _TABLES[name]
+    key: "[[shell]]" if name == "shell" else f"[{name}]" for name in TABLES for key in TABLES[name]
 }
 
 
@@ -69,13 +69,13 @@ def read_input(source: Source) -> Input:
 def check_tables(given: Mapping[str, Any], path: Path | None = None, text: str | None = None) -> Input:
     """Check tables that come, or once came, from the file `path`."""
     name, folder = _name(path), _folder(path)
-    top = Table(_plain(given), name, _TABLES, _HOME_OF_KEY)
+    top = Table(_plain(given), name, TABLES, _HOME_OF_KEY)
     tables = top.raw
     if isinstance(tables.get("shell"), dict):  # [shell] in place of [[shell]]
         tables["shell"] = [tables["shell"]]
 
     def table(kind: str, raw: Any, title: str = "") -> Table:
-        return Table(raw, f"{name}: {title or f'[{kind}]'}", _TABLES[kind], _HOME_OF_KEY)
+        return Table(raw, f"{name}: {title or f'[{kind}]'}", TABLES[kind], _HOME_OF_KEY)
 
     if ("bands" in top) == ("dft" in top):
         raise top.refusal("give either a [bands] table or a [dft] table")

@@ -18,12 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BOOLEAN = re.compile(r"^([ \t]*[\w.-]+[ \t]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+_QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S\n]""")  # such as a no-break space
 
 # What to say about a line that TOML refuses, by the first pattern found in it.
 _HINTS = (
     (r"[“”‘’„]", 'use straight quotes, as in "fll"'),
+    (r"^```", "remove the line"),
     (r"[−–—]", "use a plain hyphen as the minus sign"),
-    (r"[^\S \t]|[\u200b\ufeff]", "the line holds an invisible character; type it again"),
+    (r"[\u200b\ufeff]", "the line holds an invisible character; type it again"),
     (r'".*\\', "write a path with forward slashes"),
     (r"=\s*-?\d+,\d", "write a decimal point, or put a list in brackets"),
     (r"=\s*-?[\d.]+\s+-?\d", "write a list as [1, 2, 3]"),
@@ -38,6 +40,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     text = _decode(_read(path))
     if "\0" in text:
         raise InputError(f"{path} is not a text file; give the TOML input (`ldag init` writes one)")
+    text = _QUOTED_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
     text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), text)
     try:
         tables = tomllib.loads(text)
@@ -76,7 +79,7 @@ def _explain(message: str, text: str) -> str:
         return f"not valid TOML: {message}"
     lines = text.split("\n")
     number = int(place[1]) if place[1] else text.rstrip().count("\n") + 1
-    line = lines[number - 1].strip(" \t")
+    line = lines[number - 1].strip()
     if "overwrite" in message or "twice" in message:
         hint = "give each key and table once, and start each shell with [[shell]]"
     else:

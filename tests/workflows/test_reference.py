@@ -1,0 +1,12 @@
+"""The reference cases, through their own checker and the installed command."""
+
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize("group", ["core", "paper", "materials", "files", "hard"])
+def test_reference_group(group, shared):
+    done = subprocess.run([sys.executable, shared / "reference/check", group], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -1,0 +1,62 @@
+"""From a value of the swept number to a solved point."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+
+from ldag import InputError, Start
+from ldag.workflows.problem import Problem, build_problem
+from ldag.workflows.result import Result
+from ldag.workflows.sweeps.parameter import Parameter
+from ldag.workflows.sweeps.points import Point
+
+# From a good prediction Newton's method needs a few steps. If it needs many, a shorter step is cheaper.
+_ITERATIONS_TO_FOLLOW = 25
+
+
+class PointSolver:
+    """Solves the input at any value, and reads the bands again only when the value changes them."""
+
+    def __init__(self, parameter: Parameter, grid: tuple[float, ...], hysteresis: bool) -> None:
+        self.parameter = parameter
+        self.problem: Problem | None = None
+        inputs = {value: parameter.input_at(value) for value in grid}  # Refuse a bad value before any work.
+        if parameter.input.bands:
+            for value in (max(grid), min(grid), grid[0]):
+                self.problem = build_problem(inputs[value], self.problem)
+        elif hysteresis:
+            raise InputError(
+                f"{parameter.input.name}: hysteresis needs [bands]; sweep [dft] one way at a time"
+            )
+
+    def solve(self, value: float, start: Start | None, follow: bool) -> Point:
+        input = self.parameter.input_at(value)
+        if input.dft:
+            from ldag.workflows.dft import run_dft
+
+            result = run_dft(input, restart=None, output=None, log=None)
+        else:
+            self.problem = problem = build_problem(input, self.problem)
+            iterations = input.solver.get("max_iterations", _ITERATIONS_TO_FOLLOW)
+            options = {"branch": "follow", "max_iterations": iterations} if follow else {}
+            result = Result(input, problem.solve(start, None, **options), problem.material, problem.sites)
+        solution = result.solution
+        start = Start(solution.start.R, solution.start.shifts)  # Without φ, which may be large.
+        return Point(value, result.to_dict(), start, tuple(shell.density for shell in solution.shells))
+
+    def fingerprint(self, *settings: object) -> str:
+        """Differs whenever the points would: with the input, the sweep's settings or the data."""
+        parameter, problem = self.parameter, self.problem
+        described = [parameter.input.tables, parameter.key, parameter.ratios, settings]
+        digest = hashlib.sha256(json.dumps(described, default=str).encode())
+        if problem and problem.material:
+            bands = problem.material.bands
+            for array in (bands.eigenvalues, bands.weights, bands.projectors, np.array(bands.electrons)):
+                digest.update(array.tobytes())
+        structure = parameter.input.dft.structure if parameter.input.dft else None
+        for file in (structure, *(shell.tensor for shell in parameter.input.shells)):
+            if isinstance(file, Path) and file.is_file():
+                digest.update(file.read_bytes())
+        return digest.hexdigest()

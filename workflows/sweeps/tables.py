@@ -1,0 +1,78 @@
+"""A sweep as rows of numbers, and as CSV. docs/sweeps.md lists the columns."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldag.interfaces.files import atomic
+from ldag.workflows.report import by_orbital
+from ldag.workflows.sweeps.points import Point, Sweep
+
+Row = dict[str, Any]
+
+_TRANSITION_COLUMNS = ("branch", "smallest_Z", "other_branch", "other_smallest_Z")
+
+
+def point_rows(sweep: Sweep) -> list[Row]:
+    # Spins get their own columns throughout if they differ anywhere, as when a field starts from zero.
+    spins = max((by_orbital(point.summary["shells"][0], "Z").shape[1] for point in sweep.points), default=1)
+    return [
+        {sweep.key: point.value}
+        | {key: ratio * point.value for key, ratio in sweep.ratios.items()}
+        | {"scan": branch.scan, "branch": number, "requested": point.value in sweep.values}
+        | _numbers(point, spins)
+        for number, branch in enumerate(sweep.branches, start=1)
+        for point in branch.points
+    ]
+
+
+def _numbers(point: Point, spins: int) -> Row:
+    summary = point.summary
+    row = {
+        key: summary[key] for key in ("converged", "stable", "iterations", "residual", "chemical_potential")
+    }
+    row |= {f"{name}_energy": value for name, value in summary["energy"].items()}
+    row |= _moment("moment", summary["moment"])
+    for number, shell in enumerate(summary["shells"], start=1):
+        row |= {f"shell{number}_{key}": shell[key] for key in ("phase", "electrons", "spin_squared")}
+        row |= _moment(f"shell{number}_moment", shell["moment"])
+        for key, name in (("Z", "Z"), ("occupations", "n")):
+            values = by_orbital(shell, key) * np.ones(spins)
+            for (orbital, spin), value in np.ndenumerate(values):
+                ending = ("_up", "_down")[spin] if spins == 2 else ""
+                row[f"shell{number}_{name}{orbital + 1}{ending}"] = float(value)
+    return row | {"warnings": " | ".join(summary["warnings"])}
+
+
+def _moment(name: str, vector: list[float]) -> Row:
+    return {f"{name}_{axis}": value for axis, value in zip("xyz", vector, strict=True)}
+
+
+def write_points(path: Path, sweep: Sweep) -> None:
+    rows = point_rows(sweep)
+    _write(path, list(rows[0]), rows)
+
+
+def write_transitions(path: Path, sweep: Sweep) -> None:
+    rows = []
+    for found in sweep.transitions:
+        entries = [
+            x for index, Z in zip(found.branches, found.smallest_Z, strict=True) for x in (index + 1, Z)
+        ]
+        rows.append(
+            {
+                "kind": found.kind,
+                sweep.key: found.value,
+                **dict(zip(_TRANSITION_COLUMNS, entries, strict=False)),
+            }
+        )
+    _write(path, ["kind", sweep.key, *_TRANSITION_COLUMNS], rows)
+
+
+def _write(path: Path, columns: list[str], rows: list[Row]) -> None:
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, columns, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
