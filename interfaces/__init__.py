@@ -13,7 +13,15 @@ if TYPE_CHECKING:
     from ldag.interfaces.material import Material
     from ldag.interfaces.wannier90 import read_wannier90
 
-__all__ = ["Engine", "EngineReport", "Material", "read_hdf5", "read_wannier90", "write_bands", "write_density"]
+__all__ = [
+    "Engine",
+    "EngineReport",
+    "Material",
+    "read_hdf5",
+    "read_wannier90",
+    "write_bands",
+    "write_density",
+]
 
 _MODULES = {
     "Engine": "engine",

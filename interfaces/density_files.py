@@ -79,8 +79,8 @@ def write_density(
         )
         if abs(moved) > 1e-2:
             raise InputError(
-                f"{archive}: the solution has {moved:+.3g} electrons more than dft_fermi_weights, so the update "
-                "would charge the cell; solve with the archive's own electron count"
+                f"{archive}: the solution has {moved:+.3g} electrons more than dft_fermi_weights, "
+                "so the update would charge the cell; solve with the archive's own electron count"
             )
     elif smearing <= 0:
         raise InputError(f"the file for {plan.code} states a temperature, so smearing must be above 0")
@@ -228,7 +228,7 @@ def _elk(plan: _Plan, density: np.ndarray, mu: float, smearing: float, correctio
     yield f"{sizes}  {HARTREE / smearing:.14f} {mu / HARTREE:.14f} ! k-points, spins, bands, beta, mu"
     for k, spin in np.ndindex(points, spins):
         yield " {}  {}  {}  {}".format(k + 1, spin + 1, *plan.windows[spin, k])
-        yield from _rows(density[spin, k], plan.counts[spin, k])
+        yield from _rows(density[spin, k], int(plan.counts[spin, k]))
     yield f"{correction / HARTREE:.16f}"
 
 

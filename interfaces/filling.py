@@ -50,6 +50,7 @@ def filled_bands(
         if electrons is not None:
             return Bands(eigenvalues, projectors, weights, electrons, **options)
         bands = Bands(eigenvalues, projectors, weights, 1e-6, **options)  # checks the arrays before their use
+        assert fermi_energy is not None
         level = finite_number("fermi_energy", fermi_energy)
         below = [
             electrons_below(

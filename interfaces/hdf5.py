@@ -44,7 +44,7 @@ def read_hdf5(
 
 
 def write_bands(path: PathLike, material: Material | Bands) -> None:
-    """Write bands, with their labels if they have any, in ldag's layout. A failure leaves `path` as it was."""
+    """Write bands, with any labels, in ldag's layout. A failure leaves `path` as it was."""
     import h5py
 
     with atomic(path) as temporary, h5py.File(temporary, "w") as file:
@@ -98,12 +98,14 @@ def read_material(group: Any) -> Material:
 def _read(root: Node, electrons: float | None, fermi_energy: float | None, smearing: float) -> Material:
     if "eigenvalues" not in root:
         raise root.error(
-            "holds neither ldag's bands (eigenvalues, projectors, weights) nor a DFTTools archive (dft_input); "
+            "holds neither ldag's bands (eigenvalues, projectors, "
+            "weights) nor a DFTTools archive (dft_input); "
             f"it has {', '.join(map(str, root.keys()[:8])) or 'nothing'}"
         )
     if (version := root.attribute("format_version")) and version.integer() > FORMAT_VERSION:
         raise root.error(
-            f"has format version {version.integer()}, and this ldag reads up to {FORMAT_VERSION}; upgrade ldag"
+            f"has format version {version.integer()}, and this ldag reads up to {FORMAT_VERSION}; "
+            "upgrade ldag"
         )
     if electrons is None and fermi_energy is None and (stored := root.attribute("electrons")):
         electrons = stored.number()

@@ -19,6 +19,16 @@ from ldag.interfaces.files import PathLike, decompressor, find, open_binary
 _COPIES = 4  # of an array that reading and checking it hold at once
 
 
+def is_hdf5(path: PathLike) -> bool:
+    """Whether a file starts as HDF5 does, or is named as if it should."""
+    if {".h5", ".hdf5"} & {suffix.lower() for suffix in Path(path).suffixes}:
+        return True
+    if not Path(path).is_file():
+        return False
+    with open_binary(Path(path)) as file:
+        return file.read(4) == b"\x89HDF"
+
+
 @contextmanager
 def open_hdf5(path: PathLike, memory_limit: float | None = None) -> Iterator[Node]:
     """Open a file, compressed or not, for reading only."""

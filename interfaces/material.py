@@ -37,7 +37,7 @@ class Orbital:
 
     @classmethod
     def named(cls, site: str, name: str, aliases: tuple[str, ...] = ()) -> Orbital:
-        """One of Wannier90's real harmonics, such as "dxy". Any other name gives an orbital of unknown shape."""
+        """One of Wannier90's real harmonics, such as "dxy". Any other name leaves the shape unknown."""
         for l, names in enumerate(NAMES):
             if name in names:
                 return cls(site, name, l, np.eye(len(names))[names.index(name)], aliases)
@@ -67,7 +67,7 @@ class Material:
 
     @cached_property
     def hopping(self) -> TightBinding | None:
-        """The real-space Hamiltonian, if the files allow one. Its first orbitals are the projector columns."""
+        """The real-space Hamiltonian, if the files allow one. The projector columns come first in it."""
         return self.load_hopping() if self.load_hopping else None
 
     def select(self, atom: str, orbitals: str) -> list[Selection]:

@@ -72,7 +72,7 @@ def _shells(data: Node, spinors: bool) -> tuple[CorrelatedShell, ...]:
 
 
 def _code(root: Node) -> str:
-    """Archives from before DFTTools 3.1 do not name their code, but each converter leaves its mark."""
+    """Older archives do not name their code, but each converter leaves its mark."""
     data = root["dft_input"]
     named = "".join(data["dft_code"].texts()).strip().lower() if "dft_code" in data else ""
     if named in ("vasp", "wien2k", "elk", "w90", "hk"):

@@ -45,7 +45,7 @@ def read_frame(archive: Archive, index: int, levels: np.ndarray, spinor_order: s
         basis[:, columns] = np.kron(
             np.eye(shell.size // spins) if spatial is None else spatial, np.eye(spins)
         )
-        # Here it is the rows of proj_mat that are Wannier functions, and rot_mat merely diagonalises their levels.
+        # Here the rows of proj_mat are the Wannier functions, and rot_mat merely diagonalises their levels.
         if archive.code == "w90" and (archive.spinors or np.abs(levels.imag).max() < 1e-3):
             basis = basis @ rotation
 
@@ -92,7 +92,7 @@ def unitary(matrix: np.ndarray) -> np.ndarray | None:
 
 
 def _from_transformation(archive: Archive, index: int, reversed_: bool) -> np.ndarray | None:
-    """The local orbitals as columns over real harmonics × spin, from T[a, m] = ⟨a|lm⟩ with the up states first."""
+    """The local orbitals as columns over real harmonics × spin, from T[a, m] = ⟨a|lm⟩, up states first."""
     shell, data, spins = archive.shells[index], archive.data, 1 + archive.spinors
     if shell.l > 3 or "T" not in data:
         return None

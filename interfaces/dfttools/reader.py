@@ -96,7 +96,7 @@ def _matrices(archive: Archive) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _orthonormal(archive: Archive, projectors: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """VASP's projectors may be normalised site by site and only on average over k. ldag needs them at each k."""
+    """VASP's projectors may be orthonormal only site by site and on average over k, which is not enough."""
     error = overlap_error(projectors).max()
     if error <= ORTHONORMAL_WITHIN:
         return projectors, []
@@ -109,7 +109,7 @@ def _orthonormal(archive: Archive, projectors: np.ndarray) -> tuple[np.ndarray, 
             f"is far from orthonormal (S†S is off by {error:.2g}); convert again with normalised projectors"
         )
     path = archive.root.path
-    note = f"{path}: the projectors overlap by up to {error:.2g} at single k-points, and were orthonormalised at each"
+    note = f"{path}: projectors overlap by up to {error:.2g} at single k-points, so each was orthonormalised"
     return orthonormalised(projectors, f"{path}: in proj_mat", "convert again with a wider window"), [note]
 
 

@@ -21,7 +21,8 @@ def read_wedge(archive: Archive, frame: np.ndarray, real_orbitals: bool) -> tupl
             return None, []
         return None, [
             f"{path}: the k-points have unequal weights but there are no symmetry operations; if the mesh is "
-            "an irreducible wedge the results are wrong, and the DFT run needs the full zone (in VASP, ISYM = -1)"
+            "an irreducible wedge the results are wrong, and the DFT run needs the full zone (in VASP, "
+            "ISYM = -1)"
         ]
     group = archive.root["dft_symmcorr_input"]
     operations = group["mat"].members()
@@ -41,8 +42,8 @@ def read_wedge(archive: Archive, frame: np.ndarray, real_orbitals: bool) -> tupl
 
     if not all(_is_real(rotation[:, shell.columns]) for rotation in rotations for shell in archive.shells):
         return Wedge(rotations, reversed_), [
-            f"{path}: its symmetry operations do not fit the orbitals that T describes, so the labels and the "
-            "interaction may be wrong"
+            f"{path}: its symmetry operations do not fit the orbitals that T describes, "
+            "so the labels and the interaction may be wrong"
         ]
     # Without spin-orbit coupling WIEN2k also folds −k onto k, which the stored operations leave out.
     return Wedge(np.vstack([rotations, rotations]), np.concatenate([reversed_, ~reversed_])), []

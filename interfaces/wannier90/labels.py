@@ -97,7 +97,8 @@ def _trials(
         if spinors:
             return trials, []
         raise InputError(
-            f"{win.path}: lists {len(trials)} projections for {size} Wannier functions; if these are spinors, "
+            f"{win.path}: lists {len(trials)} projections for {size} Wannier functions; "
+            "if these are spinors, "
             'set spinor_order = "alternating" or "up-first"'
         )
     return None, [f"{win.path}: lists {len(trials)} projections for {size} orbitals, so they have no labels"]
@@ -110,7 +111,7 @@ def _spin_pairs(win: Win, trials: list[Projection | None]) -> np.ndarray:
         spin = trial.spin if trial else "ud"[index % 2]
         orbital = (trial.l, trial.mr, *trial.position.round(4), *trial.axes.round(4).flat) if trial else ()
         waiting.setdefault((spin, orbital), []).append(index)
-    pairs = []
+    pairs: list[tuple[int, int]] = []
     for (spin, orbital), indices in waiting.items():
         partners = waiting.get(("d" if spin == "u" else "u", orbital), [])
         if len(partners) != len(indices):

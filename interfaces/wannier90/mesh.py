@@ -135,9 +135,9 @@ def _hopping_file(seed: Seed) -> Path | None:
 def _check_shape(seed: Seed, path: Path, matrices: np.ndarray, energies: np.ndarray) -> None:
     if matrices.shape[:2] != energies.shape:
         raise InputError(
-            "{}: has {} k-points and {} bands, but {} has {} and {}; one is truncated or from another run".format(
-                seed.file(".eig"), *energies.shape, path.name, *matrices.shape[:2]
-            )
+            f"{seed.file('.eig')}: has {len(energies)} k-points and {energies.shape[1]} bands, "
+            f"but {path.name} "
+            f"has {len(matrices)} and {matrices.shape[1]}; one is truncated or from another run"
         )
 
 
@@ -145,8 +145,8 @@ def _check_unitary(path: Path, matrices: np.ndarray) -> None:
     errors = overlap_error(matrices)
     if errors.max() > _UNITARY:
         raise InputError(
-            f"{path}: at k-point {errors.argmax() + 1} the columns miss being orthonormal by {errors.max():.2g}; "
-            "the file is damaged"
+            f"{path}: at k-point {errors.argmax() + 1} the columns miss being orthonormal by "
+            f"{errors.max():.2g}; the file is damaged"
         )
 
 

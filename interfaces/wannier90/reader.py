@@ -50,10 +50,10 @@ def read_wannier90(
     """Read a Wannier90 run, or a pair of them for spin up and down.
 
     Without `kmesh`, the bands are all those of `.eig` on the DFT mesh. With it, they are the Wannier
-    Hamiltonian's on that Γ-centred mesh, of the `supercell` if there is one. Give `electrons`, counted in those
-    bands for the original cell, or `fermi_energy` with the `smearing` that fills them. `spinor_order` is
-    "alternating" or "up-first". `window` = (low, high) in eV makes the orbitals from `.amn` within it. With an
-    MPI `comm`, each rank keeps its share of the k-points.
+    Hamiltonian's on that Γ-centred mesh, of the `supercell` if there is one. Give `electrons`, counted in
+    those bands for the original cell, or `fermi_energy` with the `smearing` that fills them. `spinor_order`
+    is "alternating" or "up-first". `window` = (low, high) in eV makes the orbitals from `.amn` within it.
+    With an MPI `comm`, each rank keeps its share of the k-points.
     """
     seeds = options.checked_seeds(seedname)
     source = " and ".join(seed.name for seed in seeds)
@@ -158,8 +158,8 @@ def _check_pair(source: str, runs: list[_Run]) -> None:
         )
         if (a.site.lower(), a.name) != (b.site.lower(), b.name) or turned:
             raise InputError(
-                f"{source}: orbital {column + 1} is {a.site} {a.name} for spin up but {b.site} {b.name} for spin "
-                f"down{', in other axes' * bool(turned)}; use the same projections for both"
+                f"{source}: orbital {column + 1} is {a.site} {a.name} for spin up but {b.site} {b.name} for "
+                f"spin down{', in other axes' * bool(turned)}; use the same projections for both"
             )
     if up.mesh and down.mesh:
         first, second = up.mesh.kpoints, down.mesh.kpoints

@@ -58,9 +58,14 @@ class Seed:
         return find(self.name + ending)
 
     @property
+    def has_matrices(self) -> bool:
+        """Whether Wannier90's own U matrices are there, in any form."""
+        return any(map(self.file, ("_u.mat", ".chk", ".chk.fmt")))
+
+    @property
     def has_mesh(self) -> bool:
         """Whether the files can give bands on the DFT mesh."""
-        return bool(self.file(".eig")) and any(map(self.file, ("_u.mat", ".chk", ".chk.fmt", ".amn")))
+        return bool(self.file(".eig")) and (self.has_matrices or bool(self.file(".amn")))
 
     @cached_property
     def win(self) -> Win:

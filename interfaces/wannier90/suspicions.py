@@ -40,8 +40,8 @@ def _undeclared_spinors(seed: Seed, hopping: TightBinding) -> list[str]:
     remedy = 'if the orbitals are spinors, set spinor_order = "alternating" or "up-first"'
     if (imaginary := np.abs(hopping.blocks.imag).max()) > _COMPLEX:
         return [
-            f"{seed.name}: hoppings have imaginary parts up to {imaginary:.2g} eV, but the interactions assume "
-            f"real orbitals; {remedy}"
+            f"{seed.name}: hoppings have imaginary parts up to {imaginary:.2g} eV, "
+            f"but the interactions assume real orbitals; {remedy}"
         ]
     if seed.win.path is None and hopping.size % 2 == 0:
         energies = np.linalg.eigvalsh(hopping.on(_GENERAL_POINTS))

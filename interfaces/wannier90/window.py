@@ -68,23 +68,26 @@ def place_rows(
             return bool(np.abs(np.triu(projected, 1)).max() < _DIAGONAL)
         return disagreement(projected, hamiltonian[k]) < AGREEMENT
 
-    found = []
-    for k, proposal in enumerate(proposed):
-        fitting = [shift for shift in proposal if fits(k, shift)]
-        found.append(fitting or [shift for shift in range(used.shape[1] - ends[k] + 1) if fits(k, shift)])
+    found = [[shift for shift in proposal if fits(k, shift)] for k, proposal in enumerate(proposed)]
+    if not all(found):  # a window that is wrong somewhere is not believed anywhere
+        found = [
+            [shift for shift in range(used.shape[1] - end + 1) if fits(k, shift)]
+            for k, end in enumerate(ends)
+        ]
     if not all(found):
         if hamiltonian is not None:
             raise InputError(
-                f"{path}: at k-point {found.index([]) + 1} no placing of its rows among the bands of .eig gives "
-                "the Hamiltonian beside it; the files are not from one run of Wannier90"
+                f"{path}: at k-point {found.index([]) + 1} no placing of its rows among the bands of .eig "
+                "gives the Hamiltonian beside it; the files are not from one run of Wannier90"
             )
         found = proposed  # not diagonal: the symmetry-adapted mode, or another program's file
 
     placed = np.zeros_like(subspace)
-    for k, shifts in enumerate(found):
+    for k, shifts in enumerate(_with_one_lower_edge(found, energies)):
         if not shifts or (len(shifts) > 1 and hamiltonian is None):
             raise InputError(
-                f"{path}: at k-point {k + 1} its rows cannot be matched to bands; put the run's _hr.dat or .chk "
+                f"{path}: at k-point {k + 1} its rows cannot be matched to bands; "
+                "put the run's _hr.dat or .chk "
                 "beside it, or its .win with the dis_win_min and dis_win_max that were used"
             )
         placed[k, shifts[0] : shifts[0] + ends[k]] = subspace[k, : ends[k]]
@@ -92,9 +95,22 @@ def place_rows(
 
 
 def disagreement(first: np.ndarray, second: np.ndarray) -> float:
-    """Between two Hamiltonians [..., a, b], apart from the phases that moving a function to another cell adds."""
+    """Between two Hamiltonians [..., a, b], apart from the phases of a move to another cell."""
     levels = np.einsum("...aa->...a", first - second)
     return float(max(np.abs(levels).max(), np.abs(np.abs(first) - np.abs(second)).max()))
+
+
+def _with_one_lower_edge(found: list[list[int]], energies: np.ndarray) -> list[list[int]]:
+    """Where several shifts fit, keep those that agree with the edge that the other k-points bracket."""
+    padded = np.pad(energies, ((0, 0), (1, 0)), constant_values=-np.inf)
+    brackets = [padded[k, shifts[0] : shifts[0] + 2] for k, shifts in enumerate(found) if len(shifts) == 1]
+    if not brackets:
+        return found
+    lowest, highest = max(pair[0] for pair in brackets), min(pair[1] for pair in brackets)
+    return [
+        [shift for shift in shifts if padded[k, shift] < highest and padded[k, shift + 1] > lowest] or shifts
+        for k, shifts in enumerate(found)
+    ]
 
 
 def _proposed_shifts(

@@ -1,0 +1,117 @@
+"""`ldag init` says what it found, and its input runs once the user has filled in the blanks."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from ldag import InputError
+from ldag.workflows.cli import main
+from ldag.workflows.input import read_input
+from ldag.workflows.problem import build_problem
+
+from .archives import TwoSites, write_archive
+from .samples import Run, hr_text, random_hoppings, win_text, write
+
+EXAMPLES = Path(__file__).parents[2] / "workflows" / "examples"
+
+
+@pytest.fixture
+def init(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        assert main(["init", *map(str, words)]) == status
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+def filled_in(path="input.toml", **values):
+    text = Path(path).read_text(encoding="utf-8")
+    for key, value in ({"U": 4.0, "J": 0.6} | values).items():
+        text = re.sub(rf"^# {key} =", f"{key} = {value}", text, flags=re.M)
+    Path(path).write_text(text, encoding="utf-8")
+    return read_input(path)
+
+
+def test_a_wannier90_run_without_an_electron_count(init):
+    said = init(EXAMPLES / "srvo3" / "srvo3_t2g")
+    for finding in ("Atoms: SrVO3", "Pm-3m (221)", "equivalent to O1", "V       dxy", "degenerate sets of 3"):
+        assert finding in said
+    assert "Still to set there: electrons, U, J." in said
+    (shell,) = tomllib.loads(Path("input.toml").read_text(encoding="utf-8"))["shell"]
+    assert shell == {"atom": "V", "orbitals": "t2g", "interaction": "kanamori", "double_counting": "fll"}
+    problem = build_problem(filled_in(electrons=1))
+    assert problem.bands.eigenvalues.shape == (1, 216, 3) and len(problem.shells) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("scf.out", "     the Fermi energy is    13.6009 ev\n"),
+        ("OUTCAR", " E-fermi :  2.0\n E-fermi :  13.6009  XC"),
+    ],
+)
+def test_the_count_comes_from_the_dft_output_beside_the_run(init, tmp_path, name, text):
+    for file in (EXAMPLES / "nickel").glob("ni_spd*"):
+        (tmp_path / file.name).symlink_to(file)
+    (tmp_path / name).write_text(text)
+    assert re.search(rf"Electrons: 10 \(.* below the Fermi energy of 13.6009 eV in {name}\)", init("ni_spd"))
+    with pytest.raises(InputError, match="U"):
+        read_input("input.toml")
+    problem = build_problem(filled_in())
+    assert problem.bands.electrons == 10 and list(problem.shells[0].orbitals) == [4, 5, 6, 7, 8]
+
+
+def test_a_fermi_energy_outside_the_bands_is_not_used(init, tmp_path):
+    win = win_text("Fe: dz2; dxy\nO: pz", 4, "fermi_energy = 30")
+    said = init(write(tmp_path, {"_hr.dat": hr_text(random_hoppings(4)), ".win": win}))
+    assert "30 eV in run.win lies outside" in said and "Still to set there: electrons" in said
+    assert list(build_problem(filled_in(electrons=2)).shells[0].orbitals) == [0, 1]
+
+
+def test_many_orbitals_without_labels_are_left_to_the_user(init, tmp_path):
+    said = init(write(tmp_path, {"_hr.dat": hr_text(random_hoppings(9))}), "--electrons", 2)
+    assert "Still to set there: orbitals, U, J." in said
+    assert build_problem(filled_in(orbitals=[1, 2])).bands.electrons == 2
+
+
+def test_a_spin_pair_from_another_folder(init, tmp_path):
+    for name in ("up", "dn"):
+        write(tmp_path / 'a "b"', Run.make().files(".eig", ".chk", ".win"), name)
+    (tmp_path / "work").mkdir()
+    assert "spin-polarised" in init('a "b"/up', 'a "b"/dn', "--electrons", 6, "--output", "work/in.toml")
+    assert len(build_problem(filled_in("work/in.toml")).bands.eigenvalues) == 2
+
+
+def test_an_archive(init, tmp_path):
+    said = init(write_archive(tmp_path / "case", TwoSites().wedge(3.0)))
+    assert "Electrons: 3 (from the file)" in said and "irreducible wedge" in said
+    assert [list(shell.orbitals) for shell in build_problem(filled_in()).shells] == [[0, 1, 2], [3, 4, 5]]
+
+
+def test_a_structure(init):
+    said = init(EXAMPLES / "srvo3-loop" / "POSCAR")
+    assert "Pm-3m (221)" in said and "Orbitals: V d" in said
+    input = filled_in()
+    assert input.dft.structure.is_file() and (input.shells[0].atom, input.shells[0].orbitals) == ("V", "d")
+
+
+def test_an_existing_input_is_kept(init, tmp_path):
+    path = write_archive(tmp_path / "case.h5", TwoSites().wedge(3.0))
+    Path("input.toml").write_text("mine")
+    assert "--output" in init(path, status=2)
+    assert Path("input.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("nothing", "no Wannier90 files"), ("empty.h5", "empty"), ("notes.txt", "neither ASE nor pymatgen")],
+)
+def test_what_cannot_be_read(init, tmp_path, name, message):
+    (tmp_path / "empty.h5").touch()
+    (tmp_path / "notes.txt").write_text("not a crystal")
+    assert message in init(name, status=2)
+    assert not Path("input.toml").exists()

@@ -1,0 +1,156 @@
+"""Drafting a one-shot input for a Wannier90 run or an HDF5 file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ldag import InputError
+from ldag.bands import electrons_below
+from ldag.interfaces import Material, read_hdf5, read_wannier90
+from ldag.interfaces.hdf5_file import open_hdf5
+from ldag.interfaces.wannier90.fermi_energy import stated_fermi_energies
+from ldag.interfaces.wannier90.seed import Seed
+from ldag.workflows.init.draft import Draft, mesh_for, relative, setting, shell_table
+from ldag.workflows.init.findings import SMEARING, describe_material
+
+_STAND_IN = 1e-3  # electrons with which to read bands whose count is unknown
+_NEARLY_WHOLE = 0.2  # how far a coarse mesh moves the count at the DFT run's Fermi energy
+
+
+def survey_hdf5(path: Path, folder: Path, electrons: float | None, spinor_order: str | None) -> Draft:
+    with open_hdf5(path) as root:
+        is_archive = "dft_input" in root
+        known = electrons is not None or is_archive or root.attribute("electrons") is not None
+    material = read_hdf5(path, electrons=electrons if known else _STAND_IN, spinor_order=spinor_order)
+    origin = "as given" if electrons is not None else "from the file"
+    tables = ["[bands]", setting("hdf5", relative(path, folder))]
+    if electrons is not None or not known:
+        tables.append(setting("electrons", electrons, "in all the bands"))
+    title = f"{'DFTTools archive' if is_archive else 'Bands'} {path}"
+    count = (material.bands.electrons, origin) if known else None
+    return _draft(title, material, count, tables, spinor_order, by_name=False)
+
+
+def survey_wannier90(
+    seeds: list[Seed], folder: Path, electrons: float | None, spinor_order: str | None
+) -> Draft:
+    first, names = seeds[0], [relative(seed.name, folder) for seed in seeds]
+    # Raw projections are a last resort: a Hamiltonian beside them holds Wannier90's own functions.
+    on_mesh = all(seed.has_mesh and (seed.has_matrices or not seed.hopping_on_mesh) for seed in seeds)
+    kmesh = None
+    if first.cell is not None:
+        kmesh = mesh_for(first.cell)
+    elif first.hopping_on_mesh:
+        kmesh = [8 if reach else 1 for reach in np.abs(first.hopping_on_mesh.vectors).max(axis=0)]
+    material = read_wannier90(
+        [seed.name for seed in seeds],
+        electrons=_STAND_IN if electrons is None else electrons,
+        kmesh=None if on_mesh else kmesh,
+        spinor_order=spinor_order,
+    )
+    count, remarks = ((electrons, "as given"), []) if electrons is not None else _count(first, material)
+    tables = [
+        "[bands]",
+        setting("wannier90", names[0] if len(names) == 1 else names),
+        setting("electrons", count and count[0], f"in all {material.bands.eigenvalues.shape[-1]} bands"),
+    ]
+    if count is None:
+        tables.append(setting("fermi_energy", None, "eV, from the DFT run: in place of electrons"))
+    if kmesh and on_mesh:
+        tables.append(
+            setting("kmesh", kmesh, "interpolates; electrons then counts the Wannier bands only", False)
+        )
+    elif kmesh:
+        tables.append(setting("kmesh", kmesh, "interpolated; check that it is converged"))
+    title = f"Wannier90 run {material.source}, {'on the DFT mesh' if on_mesh else 'interpolated'}"
+    draft = _draft(title, material, count, tables, spinor_order, by_name=True)
+    return Draft(draft.findings + remarks, draft.tables, draft.missing)
+
+
+def _count(seed: Seed, material: Material) -> tuple[tuple[float, str] | None, list[str]]:
+    """The electrons below the first Fermi energy that the run's folder states and that lies in the bands."""
+    bands, remarks = material.bands, []
+    energies = bands.eigenvalues[bands.present]
+    for level, path in stated_fermi_energies(seed):
+        if not energies.min() < level < energies.max():
+            remarks.append(f"Warning: the Fermi energy of {level:g} eV in {path.name} lies outside the bands")
+            continue
+        found = electrons_below(
+            bands.eigenvalues,
+            bands.weights,
+            level,
+            SMEARING,
+            spinors=bands.spinors,
+            band_counts=bands.band_counts,
+        )
+        whole = (
+            abs(found - round(found)) < _NEARLY_WHOLE
+            and 0 < round(found) < bands.degeneracy * bands.present[:, 0].sum()
+        )
+        origin = f"{found:.3f} lie below the Fermi energy of {level:g} eV in {path.name}"
+        return (float(round(found)) if whole else round(found, 3), origin), remarks
+    return None, remarks
+
+
+def _draft(
+    title: str,
+    material: Material,
+    count: tuple[float, str] | None,
+    tables: list[str],
+    spinor_order: str | None,
+    by_name: bool,
+) -> Draft:
+    tables = [*tables, setting("smearing", SMEARING, "kT in eV")]
+    if spinor_order:
+        tables.append(setting("spinor_order", spinor_order))
+    shells = _named_shells(material, by_name) if material.orbitals else []
+    size, missing = material.bands.orbital_count, ["electrons"] if count is None else []
+    if not shells and size <= 7:
+        shells = shell_table(
+            None, list(range(1, size + 1)), "all there are; check that they share one atom", False
+        )
+    elif not shells:
+        shells = shell_table(
+            None, None, "those of one atom, such as [1, 2, 3]; one [[shell]] for each atom", False
+        )
+        missing.append("orbitals")
+    return Draft([title, *describe_material(material, count)], tables + shells, [*missing, "U", "J"])
+
+
+def _named_shells(material: Material, by_name: bool) -> list[str]:
+    """A table for the d or f orbitals of each site, or one for all the sites of an element."""
+    groups: dict[tuple[str, int], list[int]] = {}
+    orbitals = material.orbitals or ()
+    for column, orbital in enumerate(orbitals):
+        if orbital.l in (2, 3):
+            groups.setdefault((orbital.site, orbital.l), []).append(column)
+    lines, covered = [], set()
+    for (site, l), columns in groups.items():
+        if columns[0] in covered:
+            continue
+        whole = len(columns) == 2 * l + 1 and _is_one_shell(material, columns)
+        atoms = sorted([site, *orbitals[columns[0]].aliases], key=len) if by_name else []  # the element first
+        for atom, name in ((atom, name) for atom in atoms for name in ("spdf"[l], "t2g", "eg")):
+            chosen = _selected(material, atom, name)
+            if columns in chosen and all(other in groups.values() for other in chosen):
+                covered |= {other[0] for other in chosen}
+                lines += shell_table(atom, name, f"on {len(chosen)} sites" if len(chosen) > 1 else "", whole)
+                break
+        else:
+            comment = f"{site}: {' '.join(orbitals[column].name for column in columns)}"
+            lines += shell_table(None, [column + 1 for column in columns], comment, whole)
+    return lines
+
+
+def _selected(material: Material, atom: str, name: str) -> list[list[int]]:
+    try:
+        return [list(selection.columns) for selection in material.select(atom, name)]
+    except InputError:
+        return []
+
+
+def _is_one_shell(material: Material, columns: list[int]) -> bool:
+    try:
+        return material.harmonics(columns) is not None
+    except InputError:
+        return False

@@ -1,0 +1,56 @@
+"""A drafted input file, and the pieces of TOML that every kind of draft shares."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+_PERIOD = 30.0  # Å: the mesh repeats the cell at least this far in each direction
+
+
+@dataclass(frozen=True)
+class Draft:
+    findings: list[str]  # lines for the terminal, repeated as comments at the top of the file
+    tables: list[str]  # lines of TOML
+    missing: list[str]  # keys that only the user can set
+
+    def toml(self, command: str) -> str:
+        head = [*self.findings, "", f"Set {', '.join(self.missing)} below, then: {command}"]
+        comments = ["# " + "".join(filter(str.isprintable, line)) for line in head]
+        return "".join(f"{line.rstrip()}\n" for line in [*comments, "", *self.tables])
+
+
+def setting(key: str, value: object, comment: str = "", active: bool = True) -> str:
+    """One line. A value of None leaves a blank to fill in."""
+    text = f"{key} =" if value is None else f"{key} = {json.dumps(value, ensure_ascii=False)}"
+    text = text if active and value is not None else f"# {text}"
+    return f"{text:<27} # {comment}" if comment else text
+
+
+def shell_table(atom: str | None, orbitals: str | list[int] | None, comment: str, whole: bool) -> list[str]:
+    """A [[shell]] table. `whole` d and f shells get the Slater interaction."""
+    return [
+        "",
+        "[[shell]]",
+        *([setting("atom", atom)] if atom else []),
+        setting("orbitals", orbitals, comment),
+        setting("interaction", "slater" if whole else "kanamori"),
+        setting("U", None, "eV: F0" if whole else "eV: within one orbital"),
+        setting("J", None, "eV: Hund's coupling"),
+        setting("double_counting", "fll", 'or "amf", "held", "nominal", "none"'),
+        setting("moment", 1.0, "a starting moment in Bohr magnetons, to allow magnetic order", active=False),
+    ]
+
+
+def relative(path: str | Path, folder: Path) -> str:
+    """A path as an input file in `folder` should give it. One that was typed as absolute stays so."""
+    path = Path(path)
+    if path.is_absolute():
+        return path.as_posix()
+    return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+
+
+def mesh_for(cell: np.ndarray) -> list[int]:
+    return [max(1, round(_PERIOD * length)) for length in np.linalg.norm(np.linalg.inv(cell), axis=0)]
