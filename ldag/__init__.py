@@ -6,6 +6,7 @@ from ldag.errors import InputError
 from ldag.models import Model, bethe, cubic
 from ldag.shell import Shell
 from ldag.solution import Progress, ShellSolution, Solution, Start
+from ldag.solvers.solve import solve
 
 __all__ = [
     "Bands",
@@ -22,4 +23,5 @@ __all__ = [
     "cubic",
     "kanamori",
     "slater",
+    "solve",
 ]

@@ -1,0 +1,107 @@
+"""Linear response of the lattice: second derivatives of its grand potential in R, λ and μ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldag import fermi
+from ldag.arrays import Array, combine, dagger, overlaps
+from ldag.lattice.step import Chunk, Filling
+
+WORK_ENTRIES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Some ways to change R or λ on a set of correlated orbitals."""
+
+    orbitals: slice
+    matrices: Array  # [direction, channel, orbital, orbital]
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def mixed(self, coefficients: Array) -> "Directions":
+        """The directions that the rows of `coefficients` make of these."""
+        return Directions(self.orbitals, combine(coefficients, self.matrices))
+
+
+def assemble(sets: Sequence[Directions], coefficients: Array, shape: tuple[int, ...]) -> Array:
+    """Σ coefficient × direction, as one matrix [channel, orbital, orbital]."""
+    matrix, start = np.zeros(shape, dtype=np.result_type(float, *(s.matrices for s in sets))), 0
+    for directions in sets:
+        block = combine(coefficients[start : start + len(directions)], directions.matrices)
+        matrix[:, directions.orbitals, directions.orbitals], start = block, start + len(directions)
+    return matrix
+
+
+def project(sets: Sequence[Directions], matrix: Array) -> Array:
+    """Re Tr(direction† matrix) for every direction, summed over channels."""
+    parts = (overlaps(s.matrices, matrix[None, :, s.orbitals, s.orbitals])[:, 0] for s in sets)
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[Directions]) -> Array:
+    """The Hessian of Ω in the directions of R, then those of λ − μ, and last μ at fixed λ − μ."""
+    lattice, count = filling.lattice, sum(map(len, of_R))
+    size = count + sum(map(len, of_levels)) + 1
+
+    def of_chunk(chunk: Chunk) -> Array:
+        hessian, states = np.zeros((size, size)), chunk.energies.shape[1]
+        step = max(1, WORK_ENTRIES // (size * states**2))
+        for start in range(0, len(chunk.weights), step):
+            k = slice(start, start + step)
+            changes = _changes(chunk, k, lattice.correlated, of_R, of_levels)
+            changes *= np.sqrt(chunk.weights[k, None, None] * fermi.susceptibility(chunk.energies[k], lattice.kT))
+            flat = changes.reshape(size, -1).view(float)
+            hessian -= flat @ flat.T
+            if count:
+                hessian[:count, :count] += _direct(chunk, k, of_R)
+        return hessian
+
+    return lattice.team.sum(sum(lattice.team.map(of_chunk, filling.chunks), np.zeros((size, size))))
+
+
+def _sandwich(left: Array, matrices: Array, right: Array) -> Array:
+    """left[k]† matrices[j] right[k], as [j, k, state, state], in two batched products."""
+    count, size, _ = matrices.shape
+    inner = matrices.swapaxes(0, 1).reshape(size * count, size) @ right
+    outer = dagger(left) @ inner.reshape(len(right), size, -1)
+    return outer.reshape(len(right), left.shape[2], count, -1).transpose(2, 0, 1, 3)
+
+
+def _changes(
+    chunk: Chunk, k: slice, correlated: int, of_R: Sequence[Directions], of_levels: Sequence[Directions]
+) -> Array:
+    """δH_qp between the quasiparticle states, [direction, k, state, state]."""
+    vectors, parts = chunk.vectors[k], []
+    for s in of_R:
+        half = _sandwich(chunk.currents[k, s.orbitals], s.matrices[:, chunk.channel], vectors[:, s.orbitals])
+        parts.append(half + dagger(half))
+    for s in of_levels:
+        parts.append(_sandwich(vectors[:, s.orbitals], s.matrices[:, chunk.channel], vectors[:, s.orbitals]))
+    parts.append((-dagger(vectors[:, correlated:]) @ vectors[:, correlated:])[None])
+    return np.ascontiguousarray(np.concatenate(parts))
+
+
+def _direct(chunk: Chunk, k: slice, of_R: Sequence[Directions]) -> Array:
+    """2 Re Σ w Tr(A_i† t A_j γ⁰): H_qp is quadratic in R."""
+    hopping, n = chunk.hopping[k], chunk.hopping.shape[1]
+    vectors = chunk.vectors[k, :n]
+    density = (vectors * (chunk.weights[k, None] * chunk.occupations[k])[:, None, :]) @ dagger(vectors)
+    rows = []
+    for left in of_R:
+        A, row = left.matrices[:, chunk.channel], []
+        for right in of_R:
+            B = right.matrices[:, chunk.channel]
+            t, gamma = hopping[:, left.orbitals, right.orbitals], density[:, right.orbitals, left.orbitals]
+            if t[0].size <= 16 * len(B):
+                # Summing over k first is cheapest, unless many equivalent shells make the block large.
+                pairs = (t.reshape(len(t), -1).T @ gamma.reshape(len(t), -1)).reshape(t.shape[1:] + gamma.shape[1:])
+                moved = B.reshape(len(B), -1) @ pairs.transpose(1, 2, 0, 3).reshape(B[0].size, -1)
+            else:
+                moved = (t @ B[:, None] @ gamma).sum(axis=1)
+            row.append(2 * overlaps(A, moved))
+        rows.append(np.hstack(row))
+    return np.vstack(rows)

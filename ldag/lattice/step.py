@@ -1,0 +1,173 @@
+"""Filling the quasiparticle bands H_qp − μ = R̃† t R̃ + (λ − μ on the shells, −μ on the spectators).
+
+Here the basis at each k starts with the correlated orbitals, so that S is the same unit matrix everywhere.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldag import fermi
+from ldag.arrays import Array, dagger
+from ldag.atom.spin import Spin
+from ldag.lattice import quadrature
+from ldag.parallel import SERIAL, Team
+
+CHUNK_ENTRIES = 2**16  # of one array in one chunk of k-points, so that the chunk stays in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    hopping: Array  # t[channel, k, band, band]. For a continuum, k holds t at x = 0 and at x = 1
+    weights: Array  # [k]
+    correlated: int  # how many of the leading bands are the shells' orbitals
+    electrons: float
+    spin: Spin
+    kT: float
+    continuum: str | None = None  # "bethe" or "cubic", in place of a mesh
+    team: Team = SERIAL
+
+    @property
+    def spectators(self) -> int:
+        return self.hopping.shape[-1] - self.correlated
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """The quasiparticle states at some k-points of one channel."""
+
+    channel: int
+    weights: Array  # [k], with the spin degeneracy
+    hopping: Array  # t[k, orbital, orbital] among the correlated orbitals
+    energies: Array  # [k, state], from μ
+    occupations: Array  # [k, state]
+    vectors: Array  # [k, band, state]
+    currents: Array  # S† t R̃ × vectors, [k, orbital, state]
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """The lattice step's result. Matrices are [channel, orbital, orbital], for one spin."""
+
+    lattice: Lattice
+    chunks: list[Chunk]
+    density: Array  # Δ
+    kinetic: Array  # K
+    grand_potential: float
+    spectator_electrons: float
+
+    def total(self, function: Callable[[Chunk], Array]) -> float:
+        """The zone sum of function(chunk)[k, state]."""
+        part = sum(float(chunk.weights @ function(chunk).sum(axis=1)) for chunk in self.chunks)
+        return float(self.lattice.team.sum(np.asarray(part, dtype=float)))
+
+    def entropy(self) -> float:
+        return self.total(lambda chunk: fermi.entropy(chunk.occupations))
+
+    def density_of_states(self) -> float:
+        """At μ, broadened by the smearing."""
+        return self.total(lambda chunk: chunk.occupations * (1 - chunk.occupations)) / self.lattice.kT
+
+    def gap(self) -> tuple[float, float]:
+        """The highest level below μ and the lowest above it, measured from μ."""
+        levels = np.concatenate([np.array([-np.inf, np.inf]), *(c.energies.ravel() for c in self.chunks)])
+        edges = self.lattice.team.gather((levels[levels <= 0].max(), levels[levels > 0].min()))
+        return float(max(low for low, _ in edges)), float(min(high for _, high in edges))
+
+
+def fill(lattice: Lattice, R: Array, levels: Array, mu: float) -> Filling:
+    """The lattice step at a given μ, for R and levels = λ − μ as [channel, orbital, orbital]."""
+    n, team = lattice.correlated, lattice.team
+
+    def solve(piece: tuple[int, Array, Array]) -> Chunk:
+        channel, hopping, weights = piece
+        H, current = hamiltonian(hopping, R[channel], levels[channel], mu)
+        energies, vectors = np.linalg.eigh(H)
+        occupations = fermi.occupation(energies, lattice.kT)
+        weights = lattice.spin.degeneracy * weights
+        return Chunk(channel, weights, hopping[:, :n, :n], energies, occupations, vectors, current @ vectors)
+
+    chunks = team.map(solve, list(_pieces(lattice, R, levels, mu)))
+    dtype = complex if team.size > 1 else np.result_type(lattice.hopping, R, levels)
+    matrices, sums = np.zeros((2, *R.shape), dtype=dtype), np.zeros(2)
+    for chunk in chunks:
+        weighted = chunk.weights[:, None] * chunk.occupations
+        orbitals = _by_orbital(chunk.vectors[:, :n])
+        filled = dagger(orbitals * weighted.ravel()) / lattice.spin.degeneracy
+        matrices[0, chunk.channel] += orbitals @ filled
+        matrices[1, chunk.channel] += _by_orbital(chunk.currents) @ filled
+        sums[0] += chunk.weights @ fermi.grand_potential(chunk.energies, lattice.kT).sum(axis=1)
+        if lattice.spectators:
+            sums[1] += (weighted[:, None, :] * np.abs(chunk.vectors[:, n:]) ** 2).sum()
+    return Filling(lattice, chunks, *team.sum(matrices), *team.sum(sums).tolist())
+
+
+def hamiltonian(hopping: Array, R: Array, levels: Array, mu: float) -> tuple[Array, Array]:
+    """H_qp − μ for hopping[k, band, band], and the shells' rows of t R̃."""
+    n, size = len(R), hopping.shape[-1]
+    H = hopping.astype(np.result_type(hopping, R, levels))
+    H[:, :, :n] = hopping[:, :, :n] @ R
+    current = H[:, :n].copy()
+    H[:, :n] = dagger(R) @ current
+    H[:, :n, :n] += levels
+    H[:, range(n, size), range(n, size)] -= mu
+    return H, current
+
+
+def fermi_shift(filling: Filling, kT: float) -> float:
+    """How far μ must move for these same states to hold the lattice's electrons at this kT."""
+    lattice, low, high, shift = filling.lattice, -np.inf, np.inf, 0.0
+    energies = np.concatenate([np.zeros(0), *(chunk.energies.ravel() for chunk in filling.chunks)])
+    weights = np.concatenate([np.zeros(0), *(np.repeat(c.weights, c.energies.shape[1]) for c in filling.chunks)])
+    reach = 4 * kT
+    for _ in range(200):
+        filled = fermi.occupation(energies - shift, kT)
+        count, slope = lattice.team.sum(np.array([weights @ filled, weights @ (filled * (1 - filled)) / kT]))
+        missing = lattice.electrons - count
+        if abs(missing) < 1e-13 * max(1.0, lattice.electrons) or high - low < 1e-15:
+            break
+        low, high = (shift, high) if missing > 0 else (low, shift)
+        shift, reach = shift + np.clip(missing / max(slope, 1e-200), -reach, reach), 3 * reach
+        shift = shift if low < shift < high else (low + high) / 2
+    return float(shift)
+
+
+def fill_to_count(lattice: Lattice, R: Array, levels: Array, mu: float) -> tuple[Filling, float]:
+    """The lattice step for R and levels = λ, with μ found from the guess `mu` by the electron count."""
+    identity = np.eye(lattice.correlated)
+    for attempt in range(60):
+        filling = fill(lattice, R, levels - mu * identity, mu)
+        shift = fermi_shift(filling, lattice.kT) if lattice.continuum is None else _step(filling)
+        if abs(shift) < 1e-12 or (attempt and lattice.continuum is None):
+            break
+        mu += shift
+    return filling, mu
+
+
+def _step(filling: Filling) -> float:
+    """A continuum's nodes move with μ: far from it they only bracket the root, near it Newton is exact."""
+    shift = fermi_shift(filling, filling.lattice.kT)
+    missing = filling.lattice.electrons - filling.total(lambda chunk: chunk.occupations)
+    newton = missing / max(filling.density_of_states(), 1e-200)
+    return newton if abs(missing) < 0.05 and abs(newton) < 3 * abs(shift) + 1e-3 * abs(missing) ** 0.5 else shift
+
+
+def _by_orbital(states: Array) -> Array:
+    """[k, orbital, state] as [orbital, k × state], so that a zone sum is one matrix product."""
+    return states.swapaxes(0, 1).reshape(states.shape[1], len(states) * states.shape[2])
+
+
+def _pieces(lattice: Lattice, R: Array, levels: Array, mu: float) -> Iterator[tuple[int, Array, Array]]:
+    for channel, hopping in enumerate(lattice.hopping):
+        weights = lattice.weights
+        if not hopping.size:
+            continue
+        if lattice.continuum is not None:
+            offset, at_one = hamiltonian(hopping, R[channel], levels[channel], mu)[0]
+            x, weights = quadrature.nodes(lattice.continuum, quadrature.crossings(at_one - offset, offset, lattice.kT))
+            hopping = hopping[0] + x[:, None, None] * (hopping[1] - hopping[0])
+        count = -(-hopping.size // CHUNK_ENTRIES)
+        step = -(-len(weights) // (count + -count % lattice.team.threads))
+        for start in range(0, len(weights), step):
+            yield channel, hopping[start : start + step], weights[start : start + step]

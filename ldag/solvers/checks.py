@@ -1,0 +1,77 @@
+"""Checks on a finished state: whether the assumed symmetry held, and what the user should be warned of."""
+
+import numpy as np
+
+from ldag.arrays import Array, dagger, hermitian_part
+from ldag.atom.spin import Spin
+from ldag.lattice.zone import native_spin
+from ldag.solvers.observables import Local
+from ldag.solvers.phases import LOCALISED_Z, State, partial_weights
+from ldag.solvers.valences import EDGE_WEIGHT
+
+# Noise in the levels moves Δ by noise ÷ kT near the Fermi surface, so the test of Δ allows more than the probes' did.
+LEEWAY = 5.0
+NOTICEABLE = 1e-3  # eV of averaging
+
+
+def broken_symmetry(state: State) -> list[Array] | None:
+    """For each shell, the lattice's Δ and K as further probes, if they lack a symmetry that φ was given."""
+    problem, system = state.problem, state.problem.system
+    zone, n = system.zone, problem.lattice.correlated
+    sums = np.stack([state.filling.density * system.scale, state.filling.kinetic])
+    placed, start = np.zeros((2, len(zone.hamiltonian), zone.columns, zone.columns), dtype=complex), 0
+    members = [(slot.site, *pair) for slot in problem.slots for pair in zip(slot.site.members, slot.site.frames, strict=True)]
+    for _, member, frame in members:
+        own, frame = system.columns(member), system.spin.channels(frame)
+        block, start = slice(start, start + len(own)), start + len(own)
+        placed[..., own[:, None], own] = frame @ sums[..., block, block] @ dagger(frame)
+    assert start == n
+    if zone.wedge is not None:
+        placed = zone.wedge.images(placed).mean(axis=0)
+    probes = [np.zeros((3, *(2 * [2 * len(shell.orbitals)]))) for shell in system.shells]
+    broken, firsts = False, {}
+    for site, member, frame in members:
+        own = system.columns(member)
+        density, kinetic = system.spin.joined(placed[..., own[:, None], own])
+        probes[member] = hermitian_part(np.array([density, kinetic, 1j * kinetic]))
+        working = dagger(frame) @ np.array([density, kinetic]) @ frame
+        symmetric = firsts.setdefault(site, site.group.symmetrised(working))
+        broken |= np.abs(working - symmetric).max() > LEEWAY * site.tolerance + 1e-6 * system.scale
+    return probes if broken else None
+
+
+def warnings_of(states: list[State], local: dict[int, Local], smearing: float) -> list[str]:
+    state, system, found = states[0], states[0].problem.system, []
+    if not state.converged:
+        found.append("the solver did not converge: these numbers are not a solution")
+    elif not state.is_minimum:
+        cause = "the smearing may have localised a heavy band: lower it" if state.problem.mott else "it is a saddle point"
+        found.append(f"this solution is not a minimum of the energy at zero smearing; {cause}")
+    for slot, site in zip(state.problem.slots, state.outcome.point.sites if state.outcome else [], strict=True):
+        weights = partial_weights(site)
+        width = 4 * slot.site.bare.width * weights[weights >= LOCALISED_Z].min(initial=np.inf)
+        if width < 5 * system.kT:
+            remedy = "lower the smearing" if smearing else "the orbital is localised to working precision"
+            found.append(
+                f"shell {slot.site.members[0] + 1}: Z × bandwidth is {width:.2g}, near the smearing of "
+                f"{system.kT:.2g}, so Z is unreliable; {remedy}"
+            )
+    for i, site in enumerate(system.sites):
+        if site.averaged > NOTICEABLE:
+            found.append(
+                f"shell {site.members[0] + 1}: the bands break its symmetry by {site.averaged:.2g} eV, which was "
+                "averaged away; lower symmetry_tolerance if that splitting is real"
+            )
+        if max(local[i].edges) > EDGE_WEIGHT:
+            found.append(
+                f"shell {site.members[0] + 1}: the edge of its valence window has a weight of "
+                f"{max(local[i].edges):.2g}, so Z and the energy are not converged in the window"
+            )
+    if system.zone.is_unfolded:
+        found.append(
+            "the solution has less symmetry than the irreducible mesh, which was unfolded to solve it: "
+            "the density matrix holds for the listed k-points only, and must not be symmetrised"
+        )
+    if system.zeeman.any() and native_spin(system.bands) is not Spin.DEGENERATE and system.spin is Spin.SPINOR:
+        found.append("these bands tell the whole spin of the projector columns only, so the field acts fully on those alone")
+    return found

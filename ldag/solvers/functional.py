@@ -1,0 +1,165 @@
+"""The free energy as a function of φ alone, and its expansion to second order.
+
+    f(c) = Σ_sites ⟨c|H_int + l|c⟩ + g(y),    g = the lattice's energy at R(y) and Δ(y), less E_dc(y)
+
+The gradient of g gives the fields D, −h and −V_dc of the local step, so f is stationary where c is an
+eigenvector of F. Its Hessian comes from the linear response of the lattice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldag.arrays import Array
+from ldag.lattice.multipliers import Maximum, Spring, maximise
+from ldag.lattice.response import curvature, project
+from ldag.local.renormalisation import Renormalisation
+from ldag.solvers.problem import Problem, Slot
+from ldag.solvers.sites import Site
+
+BARRIER = 2e-10  # relative to the site's energy scale
+STIFF = 20.0  # a direction of Δ whose curvature is this many energy scales is a constraint
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    c: Array  # this rank's amplitudes, as one real vector
+    y: Array
+    sites: list[Renormalisation]
+    lattice: Maximum
+    value: float  # f, with the barrier and the spring
+    local_energy: float  # the part of it that is not the lattice's
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """g near a point, with the spring anchored there."""
+
+    spring: Spring
+    value: float  # f
+    fields: Array  # ∂g/∂y with the spring slack
+    pull: Array  # what the spring adds to that
+    hessian: Array  # ∂²g/∂y²
+    metric: Array  # the squared size of a change of y
+    stiff: Array  # [y, mode]: the root of the Hessian's constraint-like part
+    violation: float  # of the constraints, in electrons
+    z: Array  # λ − μ and μ
+    dz: Array  # their derivative in y
+
+
+def measure(problem: Problem, c: Array) -> Array:
+    y = np.zeros(problem.count)
+    for slot, embedding, flat in problem.own(c):
+        y[slot.y] = embedding.operators.measure(flat)
+    return problem.shells.team.sum(y)
+
+
+def energy_scale(site: Site) -> float:
+    return site.bare.width + abs(site.shell.interaction.average_U)
+
+
+def renormalisations(problem: Problem, y: Array) -> list[Renormalisation]:
+    return [
+        Renormalisation.of(slot.site.group, y[slot.parts[0]], y[slot.parts[1]], BARRIER * energy_scale(slot.site))
+        for slot in problem.slots
+    ]
+
+
+def charges(slot: Slot, y: Array) -> Array:
+    """(n, m_x, m_y, m_z) of one site."""
+    result = np.zeros(4)
+    result[slot.charge_places] = y[slot.parts[2]]
+    return result
+
+
+def spring_at(problem: Problem, sites: list[Renormalisation], anchor: Array, stiffness: float) -> Spring:
+    axes, widths, directions = np.eye(len(anchor)), np.ones(len(anchor)), []
+    for slot, site, plain in zip(problem.slots, sites, problem.of_levels, strict=True):
+        rows, widths[slot.z] = site.natural_directions
+        axes[slot.z, slot.z] = rows / widths[slot.z, None]
+        directions.append(plain.mixed(axes[slot.z, slot.z]))
+    return Spring(anchor, stiffness, axes, widths, directions, problem.identity)
+
+
+def evaluate(problem: Problem, c: Array, y: Array, spring: Spring, guess: Array, accuracy: float) -> Point | None:
+    """f at normalised amplitudes with expectation values y. None if Δ has reached 0 or 1."""
+    sites = renormalisations(problem, y)
+    if not all(site.is_inside for site in sites):
+        return None
+    own = sum(s.site.multiplicity * float(e.expectation(e.atomic, flat)) for s, e, flat in problem.own(c))
+    local = float(problem.shells.team.sum(np.asarray(own, dtype=float)))
+    for slot, site in zip(problem.slots, sites, strict=True):
+        barrier = site.barrier_energy if site.at_edge else 0.0
+        local += slot.site.multiplicity * (barrier - slot.site.double_counting.energy(charges(slot, y)))
+    density = np.concatenate([slot.site.multiplicity * y[slot.parts[1]] for slot in problem.slots])
+    target = problem.target(np.concatenate([site.components for site in sites]), density)
+    lattice = maximise(target, spring, guess, accuracy, problem.system.scale)
+    return Point(c, y, sites, lattice, local + lattice.value, local)
+
+
+def fields_at(problem: Problem, y: Array, sites: list[Renormalisation], kinetic: Array, z: Array) -> Array:
+    """∂g/∂y, from the slope `kinetic` of the lattice's energy in the components of R, and from λ."""
+    fields = np.zeros(problem.count)
+    for slot, site in zip(problem.slots, sites, strict=True):
+        _, densities, own_charges = slot.parts
+        levels = z[slot.z] + z[-1] * problem.identity[slot.z]
+        fields[slot.y.start : densities.stop] = kinetic[slot.r] @ site.slopes
+        fields[densities] += slot.site.multiplicity * ((site.barrier_slope if site.at_edge else 0) - levels)
+        potential = slot.site.double_counting.potential(charges(slot, y))
+        fields[own_charges] = -slot.site.multiplicity * potential[slot.charge_places]
+    return fields
+
+
+def kinetic_slope(problem: Problem, kinetic: Array) -> Array:
+    """∂Ω/∂(components of R), from the lattice step's K."""
+    return 2 * problem.system.spin.degeneracy * project(problem.of_R, kinetic)
+
+
+def expand(problem: Problem, point: Point, stiffness: float) -> Expansion:
+    trial, count = point.lattice.trial, problem.slots[-1].r.stop
+    spring = spring_at(problem, point.sites, point.lattice.z, stiffness)
+    response = curvature(trial.filling, problem.of_R, spring.directions)
+    compliance = spring.compliance(response[count:, count:])
+    value, slope = trial.with_spring(spring)
+    step = compliance @ slope
+    # The point's own λ lies one Newton step past the one at which the lattice was filled.
+    behind = np.linalg.solve(spring.axes.T, point.lattice.z - trial.z)
+    kinetic = kinetic_slope(problem, trial.filling.kinetic) + response[:count, count:] @ behind
+    to_R, to_density, hessian, metric = _chain_rule(problem, point, kinetic)
+    levels = spring.axes @ spring.to_levels.T
+    drive = response[count:, :count] @ to_R - levels @ to_density
+    hessian += to_R.T @ response[:count, :count] @ to_R + drive.T @ compliance @ drive
+    natural = spring.widths[:-1, None] ** 2 * spring.axes[:-1, :-1] @ levels.T
+    stiffnesses, modes = np.linalg.eigh(natural @ compliance @ natural.T)
+    firm = stiffnesses > STIFF * problem.system.scale
+    extension = spring.stretch @ ((step - behind) @ spring.axes)
+    return Expansion(
+        spring,
+        point.local_energy + value + slope @ step / 2,
+        fields_at(problem, point.y, point.sites, kinetic, point.lattice.z),
+        (step - behind) @ drive,
+        hessian,
+        metric,
+        (spring.axes[:-1, :-1] @ to_density).T @ modes[:, firm] * np.sqrt(stiffnesses[firm]),
+        float(np.abs(extension @ spring.stretch).max()),
+        trial.z + step @ spring.axes,
+        spring.axes.T @ compliance @ drive,
+    )
+
+
+def _chain_rule(problem: Problem, point: Point, kinetic: Array) -> tuple[Array, Array, Array, Array]:
+    """∂R/∂y, ∂Δ/∂y, the terms of g's Hessian that are local to a site, and the metric."""
+    last, size = problem.slots[-1], problem.count
+    to_R, to_density = np.zeros((last.r.stop, size)), np.zeros((last.z.stop, size))
+    hessian, metric = np.zeros((size, size)), np.zeros((size, size))
+    for slot, site in zip(problem.slots, point.sites, strict=True):
+        _, densities, own_charges = slot.parts
+        both, copies = slice(slot.y.start, densities.stop), slot.site.multiplicity
+        to_R[slot.r, both] = site.slopes
+        np.fill_diagonal(to_density[slot.z, densities], copies)
+        hessian[both, both], metric[both, both] = site.curvature(kinetic[slot.r]), site.metric()
+        if site.at_edge:
+            hessian[densities, densities] += copies * site.barrier_curvature()
+        counting = slot.site.double_counting.curvature[slot.charge_places]
+        np.fill_diagonal(hessian[own_charges, own_charges], -copies * counting)
+    return to_R, to_density, hessian, metric

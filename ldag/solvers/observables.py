@@ -1,0 +1,197 @@
+"""From a stationary state to the `Solution` that the user sees."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function, real_if_possible
+from ldag.atom.harmonics import shell_angular_momentum
+from ldag.atom.spin import Spin, both_spins, pauli
+from ldag.bands import Bands
+from ldag.lattice.density import Quasiparticles, kohn_sham_density
+from ldag.lattice.zone import native_spin, spin_operators
+from ldag.local.multiplets import multiplets
+from ldag.local.operators import charge_matrices
+from ldag.solution import Energy, Multiplet, OtherPhase, ShellSolution, Solution, Start
+from ldag.solvers import starts
+from ldag.solvers.phases import LOCALISED_Z, State, mott_density
+from ldag.solvers.sites import Site, System
+from ldag.solvers.valences import edge_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """What φ tells of one site."""
+
+    density: Array  # γ_cc
+    interaction: float
+    spin_squared: float
+    valences: Array
+    edges: tuple[float, float]
+    dimension: int
+    multiplets: Callable[[], tuple[Multiplet, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Dressing:
+    """What the lattice sees of one site, in the gauge where R is Hermitian."""
+
+    R: Array
+    density: Array  # Δ
+    levels: Array  # λ as the lattice was filled with it
+    bound: Array  # what an empty or full orbital's bound adds to λ
+
+
+def local_values(state: State) -> dict[int, Local]:
+    """By site, on every rank."""
+    problem, found = state.problem, {}
+    amplitudes = {i: mott.amplitudes for i, mott in problem.mott.items() if mott.amplitudes is not None}
+    if state.outcome is not None:
+        amplitudes |= {slot.index: c for slot, _, c in problem.own(state.outcome.point.c)}
+    for i, c in amplitudes.items():
+        site, own = problem.system.sites[i], problem.shells.embeddings[i]
+        operators = np.vstack([own.interaction, own.space.spin_squared, own.operators.densities])
+        interaction, spin_squared, *density = own.expectation(operators, c).tolist()
+        valences = np.bincount(own.space.electrons, np.abs(c) ** 2, site.group.modes + 1)
+        levels = partial(multiplets, own, c, site.levels, site.frames[0], site.shell.orbital_shapes())
+        found[i] = Local(
+            combine(np.array(density), site.group.hermitian),
+            interaction,
+            spin_squared,
+            valences,
+            edge_weights(site, own.space.numbers, valences),
+            own.dimension,
+            levels if problem.shells.team.size == 1 else partial(tuple, levels()),
+        )
+    return {i: local for part in problem.shells.team.gather(found) for i, local in part.items()}
+
+
+def solution_of(states: list[State], iterations: int, zero_smearing: bool, warnings: list[str]) -> Solution:
+    state, system = states[0], states[0].problem.system
+    low, high = state.mu_range
+    mu = (low + high) / 2 if low < high and np.isfinite(high - low) else float(np.clip(state.mu, *sorted((low, high))))
+    local, dressings = local_values(state), _dressings(state, mu)
+    shells: dict[int, ShellSolution] = {}
+    interaction = counting = 0.0
+    for i, site in enumerate(system.sites):
+        shells |= _shells(system.spin, site, local[i], dressings[i], state.phases[i])
+        matrices, places = charge_matrices(site.group)
+        charges = np.zeros(4)
+        charges[places] = components(matrices, local[i].density)
+        interaction += site.multiplicity * local[i].interaction
+        counting += site.multiplicity * site.double_counting.energy(charges)
+    ordered, total = tuple(shells[i] for i in range(len(shells))), state.total_energy
+    start = Start(tuple(s.R for s in ordered), tuple(s.levels - s.crystal_field for s in ordered))
+    memories = {} if state.outcome is None else starts.remembered(state.problem, state.outcome.point)
+    object.__setattr__(start, "_amplitudes", memories | {i: m.electrons for i, m in state.problem.mott.items()})
+    return Solution(
+        converged=state.converged,
+        iterations=iterations,
+        residual=0.0 if state.outcome is None else float(state.outcome.residual),
+        stable=state.converged and state.is_minimum,
+        chemical_potential=float(mu),
+        energy=Energy(total, total if zero_smearing else state.free_energy, total - interaction + counting, interaction, counting),
+        shells=ordered,
+        moment=np.sum([shell.moment for shell in ordered], axis=0) + _spectator_moment(state),
+        density_of_states=_density_of_states(state),
+        warnings=tuple(warnings),
+        other_phases=tuple(_other_phase(other) for other in states[1:] if other.converged and other.is_minimum),
+        start=start,
+        _density_matrix=partial(_density_matrix, system, state.mu, local, dressings),
+    )
+
+
+def _dressings(state: State, mu: float) -> dict[int, Dressing]:
+    problem, system, found = state.problem, state.problem.system, {}
+    for i, mott in problem.mott.items():
+        density = mott_density(system.sites[i], mott)
+        logit = matrix_function(lambda d: np.log(np.maximum(1 - d, 1e-16) / np.maximum(d, 1e-16)), density)
+        found[i] = Dressing(0 * density, density, mu * np.eye(len(density)) + system.kT * logit, 0 * density)
+    if state.outcome is None:
+        return found
+    point = state.outcome.point
+    for slot, site in zip(problem.slots, point.sites, strict=True):
+        R = system.spin.channels(site.R)
+        left, _, right = np.linalg.svd(R + 1e-9 * np.eye(R.shape[-1]))
+        turn = system.spin.joined(left @ right)
+        R = matrix_function(lambda r: np.where(r**2 < LOCALISED_Z, 0, r), hermitian_part(site.R @ dagger(turn)))
+        bound = -combine(site.barrier_slope, slot.site.group.hermitian)
+        others = (turn @ m @ dagger(turn) for m in (site.density, problem.levels(slot, point.lattice.z), bound))
+        found[slot.index] = Dressing(R, *others)
+    return found
+
+
+def _shells(spin: Spin, site: Site, local: Local, dressing: Dressing, phase: str) -> dict[int, ShellSolution]:
+    matrices = (dressing.R, dressing.levels + dressing.bound, site.levels, dressing.density, local.density)
+    shells, columns = {}, site.shell.orbital_shapes()
+    for member, (R, levels, crystal_field, quasiparticles, density) in zip(
+        site.members, np.stack([site.spread(m) for m in matrices], axis=1), strict=True
+    ):
+        shells[member] = ShellSolution(
+            *(real_if_possible(spin.channels(m)) for m in (R, levels, crystal_field, quasiparticles, density)),
+            electrons=float(np.trace(density).real),
+            spin_squared=local.spin_squared,
+            moment=components(pauli(len(density) // 2), density),
+            orbital_moment=None if columns is None else components(both_spins(shell_angular_momentum(columns)), density),
+            phase=phase,
+            variational_dimension=local.dimension,
+            valences=local.valences,
+            edge_weight=max(local.edges),
+            symmetry_averaged=site.averaged if site.averaged > 1e-12 else 0.0,
+            equivalent_to=None if member == site.members[0] else site.members[0],
+            _multiplets=local.multiplets,
+        )
+    return shells
+
+
+def _spectator_moment(state: State) -> Array:
+    system, n = state.problem.system, state.problem.lattice.correlated
+    rows, moment = state.problem.rows[n:], np.zeros(3)
+    if system.spin is not Spin.DEGENERATE:
+        operators = spin_operators(system.zone, native_spin(system.bands))[..., rows[:, None], rows]
+        for chunk in state.filling.chunks:
+            vectors = chunk.vectors[:, n:]
+            weighted = vectors * (chunk.weights[:, None] * chunk.occupations)[:, None, :]
+            moment += components(operators[:, chunk.channel], (weighted @ dagger(vectors)).sum(axis=0))
+    return system.team.sum(moment)
+
+
+def _density_of_states(state: State) -> float:
+    """Of the dispersing quasiparticles: a localised orbital's flat band is no Fermi liquid."""
+    problem, kT = state.problem, state.problem.system.kT
+    flat = 0.0
+    for slot, site in zip(problem.slots, state.outcome.point.sites if state.outcome else [], strict=True):
+        values, vectors = np.linalg.eigh(dagger(site.R) @ site.R)
+        localised = vectors[:, values < LOCALISED_Z]
+        fillings = np.linalg.eigvalsh(dagger(localised) @ site.density @ localised)
+        flat += slot.site.multiplicity * float(fillings @ (1 - fillings)) / kT
+    return max(state.filling.density_of_states() - flat, 0.0)
+
+
+def _other_phase(state: State) -> OtherPhase:
+    sites = state.problem.system.sites
+    phases = sorted((member, phase) for i, phase in state.phases.items() for member in sites[i].members)
+    return OtherPhase(tuple(phase for _, phase in phases), state.total_energy, state.smallest_Z)
+
+
+def _density_matrix(
+    system: System, mu: float, local: dict[int, Local], dressings: dict[int, Dressing]
+) -> Array | None:
+    if not isinstance(system.bands, Bands):
+        return None
+    size, order = system.zone.hamiltonian.shape[-1], range(len(system.sites))
+
+    def placed(matrix: Callable[[int], Array]) -> Array:
+        return system.on_columns([matrix(i) for i in order], size)
+
+    identity = np.eye(size)
+    solved = Quasiparticles(
+        identity + placed(lambda i: dressings[i].R - np.eye(len(dressings[i].R))),
+        system.zeeman - placed(lambda i: system.sites[i].band_levels),
+        placed(lambda i: dressings[i].levels) - mu * identity,
+        placed(lambda i: local[i].density - dressings[i].R @ dressings[i].density @ dagger(dressings[i].R)),
+        system.kT,
+    )
+    return kohn_sham_density(system.bands, system.spin, solved)

@@ -1,0 +1,72 @@
+"""Which electron numbers φ keeps, and whether that fits in memory."""
+
+from math import comb
+
+import numpy as np
+
+from ldag import memory
+from ldag.atom.spin import Spin
+from ldag.solvers.sites import Site
+
+EDGE_WEIGHT = 1e-3  # at a cut end of the window: the next valence then changes Z by about 1e-4
+WHOLE_SHELL = 10  # spin-orbitals up to which every valence is kept
+MOST_STATES = 2002  # of one valence: f⁵ or f⁹
+
+
+def first_window(site: Site, limit: float | None) -> range:
+    """The user's window, or all valences, or for an f shell those near the bare filling."""
+    modes, nearest = site.group.modes, round(np.trace(site.bare.density).real)
+    if site.shell.valences is not None:
+        options = [range(site.shell.valences[0], site.shell.valences[1] + 1)]
+    elif modes <= WHOLE_SHELL:
+        options = [range(modes + 1)]
+    else:
+        # Two valences on either side are needed in the end, but one may do for a Mott shell.
+        if max(comb(modes, max(nearest + step, 0)) for step in (-2, 2)) > MOST_STATES:
+            raise memory.TooLargeError(
+                f"shell {site.members[0] + 1} holds about {nearest} electrons in {modes // 2} orbitals, which is too "
+                "large for memory: the limit is f³ (or f¹¹ and above). Treat it as a core shell, or use fewer orbitals"
+            )
+        near = [range(max(nearest - a, 0), min(nearest + b, modes) + 1) for a, b in ((2, 2), (2, 1), (1, 2), (1, 1))]
+        options = [w for w in near if _states(site, w) < MOST_STATES and fits(site, w, limit)] + near[-1:]
+    if _states(site, options[0]) > MOST_STATES:
+        raise memory.TooLargeError(
+            f"valences of shell {site.members[0] + 1} include one with {_states(site, options[0])} states, which is "
+            f"too large for memory: the limit is {MOST_STATES} (f⁵). Narrow valences"
+        )
+    remedy = "narrow its valences, or let it keep more symmetry"
+    memory.require(_bytes(site, options[0]), f"shell {site.members[0] + 1}", remedy, limit)
+    return options[0]
+
+
+def edge_weights(site: Site, window: range, probabilities: np.ndarray) -> tuple[float, float]:
+    """The probability of the lowest and the highest valence kept, where the window cuts the shell there."""
+    cut = window[0] > 0, window[-1] < site.group.modes
+    return float(cut[0] * probabilities[window[0]]), float(cut[1] * probabilities[window[-1]])
+
+
+def widened(site: Site, window: range, edges: tuple[float, float], limit: float | None) -> range:
+    """The window with one more valence at each end that carries weight, as far as that fits."""
+    if site.shell.valences is None:
+        for lower, higher in ((edges[0] > EDGE_WEIGHT, 0), (0, edges[1] > EDGE_WEIGHT)):
+            wider = range(window.start - lower, window.stop + higher)
+            window = wider if fits(site, wider, limit) else window
+    return window
+
+
+def fits(site: Site, window: range, limit: float | None) -> bool:
+    return _states(site, window) <= MOST_STATES and _bytes(site, window) <= (limit or memory.DEFAULT_LIMIT)
+
+
+def _states(site: Site, window: range) -> int:
+    return max(comb(site.group.modes, N) for N in window)
+
+
+def _bytes(site: Site, window: range) -> float:
+    """An estimate from before the basis is built: symmetry thins φ about as it thins a one-body matrix."""
+    group, squares = site.group, sum(comb(site.group.modes, N) ** 2 for N in window)
+    real = group.reversible and group.spin is not Spin.SPINOR
+    thinning = len(group.general) / group.modes**2 / (1 if group.reversible else 2)
+    amplitudes = squares * thinning * {Spin.DEGENERATE: 0.45, Spin.COLLINEAR: 0.8, Spin.SPINOR: 1.0}[group.spin]
+    solving = (2 * len(group.general) + 2 * len(group.hermitian) + 80) * amplitudes
+    return (8 if real else 16) * max(solving, 5 * squares + 22 * _states(site, window) ** 2)
