@@ -13,7 +13,7 @@ from ldag.interfaces.files import PathLike, atomic
 from ldag.interfaces.filling import filled_bands, naming
 from ldag.interfaces.hdf5_file import Node, open_hdf5
 from ldag.interfaces.material import Crystal, Material, Orbital
-from ldag.interfaces.projectors import projected
+from ldag.interfaces.projectors import overlap_error, projected
 from ldag.interfaces.tight_binding import TightBinding, unique_vectors
 
 FORMAT_VERSION = 1
@@ -109,20 +109,21 @@ def _read(root: Node, electrons: float | None, fermi_energy: float | None, smear
         )
     if electrons is None and fermi_energy is None and (stored := root.attribute("electrons")):
         electrons = stored.number()
-    padded = "band_counts" in root  # padding may hold anything; `Bands` checks the rest
-    eigenvalues = root["eigenvalues"].array(None, None, None, finite=not padded)
+    eigenvalues = root["eigenvalues"].array(None, None, None, finite=False)
     spins, points, size = eigenvalues.shape
-    projectors = root["projectors"].array(spins, points, size, None, kind=complex, finite=not padded)
+    projectors = root["projectors"].array(spins, points, size, None, kind=complex, finite=False)
+    counts = root["band_counts"].array(spins, points, kind=int) if "band_counts" in root else None
+    present = np.arange(size) < (size if counts is None else counts[..., None])  # padding may hold anything
     bands = filled_bands(
         root.path,
-        eigenvalues,
-        projectors,
+        root["eigenvalues"].finite(np.where(present, eigenvalues, 0)),
+        root["projectors"].finite(np.where(present[..., None], projectors, 0)),
         root["weights"].array(points),
         electrons=electrons,
         fermi_energy=fermi_energy,
         smearing=smearing,
         spinors=_flag(root.attribute("spinors")),
-        band_counts=root["band_counts"].array(spins, points, kind=int) if padded else None,
+        band_counts=counts,
         kpoints=root["kpoints"].array(points, 3) if "kpoints" in root else None,
         wedge=_wedge(root["symmetry"], projectors.shape[-1]) if "symmetry" in root else None,
     )
@@ -133,24 +134,24 @@ def _read(root: Node, electrons: float | None, fermi_energy: float | None, smear
         _orbitals(root["orbitals"], bands.orbital_count) if "orbitals" in root else None,
         crystal,
         source=str(root.path),
-        eigenvectors=root["eigenvectors"].array(spins, points, size, size, kind=complex)
-        if "eigenvectors" in root
-        else None,
+        eigenvectors=_eigenvectors(root["eigenvectors"], bands) if "eigenvectors" in root else None,
         load_hopping=partial(_stored_or_transformed, hopping, bands, crystal),
     )
-
-
-def hopping_of(bands: Bands, cell: np.ndarray | None) -> TightBinding | None:
-    """The real-space Hamiltonian of bands on a full mesh that the projector columns span."""
-    if bands.kpoints is None or bands.wedge or bands.projectors.shape[-1] < bands.projectors.shape[-2]:
-        return None
-    return TightBinding.from_mesh(bands.kpoints, projected(bands.eigenvalues, bands.projectors), cell)
 
 
 def _stored_or_transformed(
     stored: TightBinding | None, bands: Bands, crystal: Crystal | None
 ) -> TightBinding | None:
-    return stored or hopping_of(bands, crystal.cell if crystal else None)
+    """Bands on a full mesh give a real-space Hamiltonian if the projector columns span them."""
+    if (
+        stored
+        or bands.kpoints is None
+        or bands.wedge
+        or bands.projectors.shape[3] < bands.projectors.shape[2]
+    ):
+        return stored
+    hamiltonian = projected(bands.eigenvalues, bands.projectors)
+    return TightBinding.from_mesh(bands.kpoints, hamiltonian, crystal.cell if crystal else None)
 
 
 def _flag(node: Node | None) -> bool:
@@ -167,6 +168,13 @@ def _wedge(group: Node, columns: int) -> Wedge:
     flags = group["time_reversed"].array(len(rotations), kind=bool) if "time_reversed" in group else None
     with naming(group.path):
         return Wedge(rotations, np.zeros(len(rotations), bool) if flags is None else flags)
+
+
+def _eigenvectors(entry: Node, bands: Bands) -> np.ndarray:
+    vectors = entry.array(*bands.eigenvalues.shape, bands.eigenvalues.shape[-1], kind=complex)
+    if overlap_error(vectors).max() > 1e-6:
+        raise entry.error("must be unitary")
+    return vectors
 
 
 def _hopping(group: Node, bands: Bands) -> TightBinding:

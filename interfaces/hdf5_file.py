@@ -110,9 +110,8 @@ class Node:
         if not fits or not values.size:
             wanted = ", ".join("any" if n is None else str(n) for n in shape)
             raise self.error(f"has the shape {list(values.shape)}, where [{wanted}] is needed")
-        if finite and not (bounded := np.abs(values) < 1e9).all():
-            place = [int(i) for i in np.argwhere(~bounded)[0]] if shape else ""
-            raise self.error(f"holds a NaN, an infinity or a huge number{place and f' at {place}'}")
+        if finite:
+            self.finite(values)
         if kind is not complex and values.dtype.kind == "c":
             if np.abs(values.imag).max() > 1e-8:
                 raise self.error("must be real")
@@ -120,6 +119,13 @@ class Node:
         if kind is int and (values % 1).any():
             raise self.error("must hold integers")
         return values.astype(kind, copy=False)
+
+    def finite(self, values: np.ndarray) -> np.ndarray:
+        """This entry's values, perhaps with their padding cleared, if they are ordinary numbers."""
+        if not (bounded := np.abs(values) < 1e9).all():
+            place = f" at {np.argwhere(~bounded)[0].tolist()}" if values.ndim else ""
+            raise self.error(f"holds a NaN, an infinity or a huge number{place}")
+        return values
 
     def number(self) -> float:
         return float(self.array())
@@ -143,6 +149,10 @@ class Node:
         with self._reading():
             if getattr(self.entry, "shape", None) is None:
                 raise self.error("must be an array")
+            if (
+                self.entry.dtype.kind == "V"
+            ):  # a damaged record type can crash the HDF5 library when it is read
+                raise self.error("must hold numbers or text; complex numbers are records of r and i")
             size = _COPIES * max(8, self.entry.dtype.itemsize) * math.prod(self.entry.shape)
             memory.require(
                 size, f"{self.path}: {self.entry.name.strip('/')}", "use fewer k-points", self.memory_limit

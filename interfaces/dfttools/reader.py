@@ -87,9 +87,8 @@ def _matrices(archive: Archive) -> tuple[np.ndarray, np.ndarray]:
     present = np.arange(size) < counts[..., None]
     hamiltonian = np.where(present[..., None] & present[..., None, :], hopping[..., :size, :size], 0)
     projectors = np.where(present[..., None], dagger(stacked).swapaxes(0, 1), 0)
-    for name, values in (("hopping", hamiltonian), ("proj_mat", projectors)):
-        if not (np.abs(values) < 1e9).all():
-            raise data[name].error("holds a NaN, an infinity or a huge number")
+    data["hopping"].finite(hamiltonian.swapaxes(0, 1))
+    data["proj_mat"].finite(np.abs(projectors).max(axis=(0, 2, 3)))
     if (error := np.abs(hamiltonian - dagger(hamiltonian)).max()) > 1e-3:
         raise data["hopping"].error(f"is not Hermitian: H and H† differ by {error:.2g} eV")
     return hermitian_part(hamiltonian), projectors

@@ -66,7 +66,7 @@ def read_projections(win: Win, cell: np.ndarray | None) -> tuple[list[Projection
         else:
             sites = [(atom, positions[atom]) for atom, label in enumerate(labels) if label.lower() == place]
             if not sites:
-                raise win.error(line, f"no atom in atoms_frac or atoms_cart is labelled {place!r}")
+                raise win.error(line, f"no atom in atoms_frac or atoms_cart is labelled {place[:60]!r}")
         found += [
             Projection(atom, position, l, mr, axes, spin, tilted)
             for atom, position in sites

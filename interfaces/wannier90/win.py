@@ -14,7 +14,7 @@ from ldag.interfaces.text import open_text, to_number
 BOHR = 0.529177210903  # Å
 Line = tuple[int, str]  # its number in the file, and its text without the comment
 
-_BLOCK_EDGE = re.compile(r"(begin|end)[\s:=]*(\w*)", re.I)
+_BLOCK_EDGE = re.compile(r"(begin|end)[\s:=]*(\w{0,60})", re.I)
 _KEYWORD = re.compile(r"(\w+)\s*[=:]?\s*(.*)")
 _LONGEST_RANGE = 100_000
 
@@ -125,7 +125,7 @@ def read_win(path: Path) -> Win:
                 win.blocks[block[1]] = []
             elif edge:
                 if not block or edge[2].lower() != block[1]:
-                    raise file.error(f"{text!r} closes no block of that name")
+                    raise file.error(f"{text[:60]!r} closes no block of that name")
                 block = None
             elif text and block:
                 win.blocks[block[1]].append((file.line, text))
