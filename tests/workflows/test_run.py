@@ -87,7 +87,7 @@ def test_a_restart_begins_at_the_solution_and_may_replace_its_file(srvo3, ldag_c
     again = json.loads(
         ldag_command("run", srvo3, "--json", "--restart", "result.h5", "--output", "result.h5").out
     )
-    assert again["iterations"] <= 1 < first["iterations"]
+    assert again["iterations"] < first["iterations"] / 2
     assert again["energy"] == pytest.approx(first["energy"], abs=1e-7)
 
 

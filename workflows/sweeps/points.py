@@ -74,4 +74,6 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys(warning for point in self.points for warning in point.summary["warnings"]))
+        """Those of the unstable branches, which all warn of a saddle point, are left out."""
+        points = (point for branch in self.branches if branch.scan != "unstable" for point in branch.points)
+        return list(dict.fromkeys(warning for point in points for warning in point.summary["warnings"]))

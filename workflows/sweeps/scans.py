@@ -4,12 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
+import numpy as np
+
 from ldag import Start
 from ldag.workflows.sweeps.points import Branch, Point, Sweep, Transition
 from ldag.workflows.sweeps.tracer import BranchLost, Tracer, same
 
 # Two branches whose ends are closer than this many smallest steps meet there.
 _SAME_PLACE = 20
+_LANDING = 0.05  # how far behind an end the next branch starts, as a share of the way to the next value
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +66,10 @@ class Scanner:
             if not values:
                 return last
             # Land right behind the end, since the branch there may itself end before the next value.
-            behind = last.value + (values[0] - last.value) / 20
-            if last.converged and last.value != first.value and abs(behind - last.value) > self._same_place:
-                values.insert(0, behind)
+            if last is not first:
+                end = self.sweep.transitions[-1].value
+                if (values[0] - end) * np.sign(values[0] - last.value) > self._same_place / _LANDING:
+                    values.insert(0, end + _LANDING * (values[0] - end))
             first = self._settled(values[0], last.start if last.converged else None)
 
     def _walk(self, branch: Branch, known: list[Point], targets: Sequence[float]) -> Point:

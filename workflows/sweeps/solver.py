@@ -12,9 +12,6 @@ from ldag.workflows.result import Result
 from ldag.workflows.sweeps.parameter import Parameter
 from ldag.workflows.sweeps.points import Point
 
-# From a good prediction Newton's method needs a few steps. If it needs many, a shorter step is cheaper.
-_ITERATIONS_TO_FOLLOW = 25
-
 
 class PointSolver:
     """Solves the input at any value, and reads the bands again only when the value changes them."""
@@ -22,6 +19,7 @@ class PointSolver:
     def __init__(self, parameter: Parameter, grid: tuple[float, ...], hysteresis: bool) -> None:
         self.parameter = parameter
         self.problem: Problem | None = None
+        self.latest = Start((), ())  # The only one that keeps its φ, which may be large.
         inputs = {value: parameter.input_at(value) for value in grid}  # Refuse a bad value before any work.
         if parameter.input.bands:
             for value in (max(grid), min(grid), grid[0]):
@@ -39,11 +37,13 @@ class PointSolver:
             result = run_dft(input, restart=None, output=None, log=None)
         else:
             self.problem = problem = build_problem(input, self.problem)
-            iterations = input.solver.get("max_iterations", _ITERATIONS_TO_FOLLOW)
-            options = {"branch": "follow", "max_iterations": iterations} if follow else {}
+            options = {"branch": "follow"} if follow else {}
+            if start is not None and start.R is self.latest.R:
+                start = self.latest
             result = Result(input, problem.solve(start, None, **options), problem.material, problem.sites)
         solution = result.solution
-        start = Start(solution.start.R, solution.start.shifts)  # Without φ, which may be large.
+        self.latest = solution.start
+        start = Start(solution.start.R, solution.start.shifts)
         return Point(value, result.to_dict(), start, tuple(shell.density for shell in solution.shells))
 
     def fingerprint(self, *settings: object) -> str:

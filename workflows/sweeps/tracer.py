@@ -7,6 +7,7 @@ from math import copysign
 import numpy as np
 
 from ldag import Start
+from ldag.solvers.phases import LOCALISED_Z
 from ldag.workflows.sweeps.curve import Curve, comparable, state
 from ldag.workflows.sweeps.points import Point
 
@@ -14,6 +15,9 @@ from ldag.workflows.sweeps.points import Point
 LARGEST_SURPRISE = 0.02
 # The smallest step, as a share of the sweep's range. A branch that allows no such step has ended.
 RESOLUTION = 2e-6
+# Once a falling Z is below this, the place where it vanishes is extrapolated. Nearer to zero, the least
+# smearing would bend the branch into a spurious one with Z ≈ kT.
+FADED_Z = 2e-4
 
 
 class BranchLost(Exception):
@@ -37,6 +41,9 @@ class Tracer:
         known, step, struggling = list(known), self.span, False
         for target in targets:
             while (here := known[-1].value) != target:
+                vanishes = _where_Z_vanishes(known)
+                if vanishes is not None and abs(vanishes - here) < abs(target - here) + self.resolution:
+                    return
                 curve = Curve.through(known, self.span)
                 if (fold := curve.fold()) is not None:
                     step = min(step, max(0.75 * abs(curve.value(fold) - here), self.resolution))
@@ -55,6 +62,8 @@ class Tracer:
 
     def end(self, known: Sequence[Point]) -> tuple[float, float]:
         """The value and the smallest Z at the end of a branch that was walked until it stopped."""
+        if (vanishes := _where_Z_vanishes(known)) is not None:
+            return vanishes, 0.0
         curve = Curve.through(known, self.span)
         arc = curve.fold() or 0.0
         return curve.value(arc), curve.smallest_Z(arc)
@@ -62,7 +71,7 @@ class Tracer:
     def turn(self, known: Sequence[Point]) -> Point | None:
         """A point beyond the fold at which a branch stopped: the mirror image of one before the fold."""
         curve = Curve.through(known, self.span)
-        if (fold := curve.fold()) is None:
+        if (fold := curve.fold()) is None or _where_Z_vanishes(known) is not None:
             return None
         for arc, before in zip(curve.arcs[::-1], curve.points[::-1], strict=True):
             mirrored = 2 * fold - arc
@@ -91,7 +100,24 @@ def same(one: Point, other: Point) -> bool:
 def _continues(previous: Point, point: Point, predicted: np.ndarray) -> bool:
     if not (point.converged and point.phases == previous.phases and point.stable == previous.stable):
         return False
+    if _weakest(point) < _weakest(previous) / 10:
+        return False
     return not comparable(previous, point) or _distance(state(point), predicted) < LARGEST_SURPRISE
+
+
+def _where_Z_vanishes(known: Sequence[Point]) -> float | None:
+    if len(known) < 2:
+        return None
+    before, now = (_weakest(point) for point in known[-2:])
+    if not now < min(before, FADED_Z):
+        return None
+    return known[-1].value + (known[-1].value - known[-2].value) * now / (before - now)
+
+
+def _weakest(point: Point) -> float:
+    """The smallest eigenvalue of Z among the orbitals that are not localised."""
+    weights = np.concatenate([np.linalg.svd(R, compute_uv=False).ravel() ** 2 for R in point.start.R])
+    return float(weights[weights >= LOCALISED_Z].min(initial=1.0))
 
 
 def _distance(one: np.ndarray, other: np.ndarray) -> float:
