@@ -187,3 +187,9 @@ def test_a_bad_sweep_is_refused_before_any_point(key, values, options, expected,
     with pytest.raises(InputError, match=expected):
         sweep(model(), key, values, log=lines.append, **options)
     assert lines == []
+
+
+def test_the_way_back_leaves_an_insulator_that_only_the_smearing_holds(model):
+    found = sweep(model(bands={"smearing": 0.02}), "U", [1, 2, 3.2, 4], hysteresis=True)
+    back = {p.value: p.smallest_Z for b in found.branches if b.scan == "backward" for p in b.points}
+    assert back[1] == pytest.approx(1 - (1 / UC) ** 2, abs=0.01)

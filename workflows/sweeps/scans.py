@@ -74,7 +74,7 @@ class Scanner:
 
     def _walk(self, branch: Branch, known: list[Point], targets: Sequence[float]) -> Point:
         self._add(branch, known[-1:])
-        if not known[-1].converged:
+        if not known[-1].converged or (branch.scan != "unstable" and not known[-1].stable):
             return known[-1]
         between: list[Point] = []
         for point in self.tracer.walk(known, targets):
