@@ -52,27 +52,31 @@ def sweep(
     if log and journal and journal.replaying:
         log(f"Resuming from {journal.path}")
     found = Sweep(key, grid, ratios)
+    table = tables.PointTable(files["points"], found) if files else None
 
     def solved(kind: str, value: float, start: Start | None) -> Point:
         solve = partial(solver.solve, value, start, follow=kind == "follow")
         return journal.solved(value, kind, solve) if journal else solve()
 
     def added(branch: Branch) -> None:
-        if journal and not journal.replaying:
-            tables.write_points(files["points"], found)
+        if table:
+            table.refresh()
         if log:
             log(_progress_line(found, branch))
 
     tracer = Tracer(partial(solved, "follow"), max(grid) - min(grid))
     scanner = Scanner(found, partial(solved, "lowest"), tracer, added)
-    if hysteresis:
-        scanner.hysteresis()
-    else:
-        scanner.ground_states(grid)
-    if unstable:
-        scanner.unstable_branches()
+    try:
+        if hysteresis:
+            scanner.hysteresis()
+        else:
+            scanner.ground_states(grid)
+        if unstable:
+            scanner.unstable_branches()
+    finally:
+        if table:
+            table.write()
     if files:
-        tables.write_points(files["points"], found)
         if hysteresis:
             tables.write_transitions(files["transitions"], found)
         draw(files["plot"], found)
@@ -101,7 +105,10 @@ def _checked(values: Iterable[float], hysteresis: bool) -> tuple[float, ...]:
 def _progress_line(found: Sweep, branch: Branch) -> str:
     point = branch.points[-1]
     done = sum(
-        p.value in found.values for other in found.branches if other.scan == branch.scan for p in other.points
+        p.value in found.requested
+        for other in found.branches
+        if other.scan == branch.scan
+        for p in other.points
     )
     count = f"{done}/{len(found.values)}" if branch.scan != "unstable" else ""
     line = f"{branch.scan:>8} {count:>7}   {found.key} = {point.value:<11.7g}"

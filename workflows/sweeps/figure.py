@@ -63,7 +63,7 @@ def draw(path: Path, sweep: Sweep) -> None:
 def _plot(axes: Any, sweep: Sweep, heights: dict[Point, float], color: str) -> None:
     for branch in sweep.branches:
         values = [point.value for point in branch.points]
-        requested = [value in sweep.values for value in values]
+        requested = [value in sweep.requested for value in values]
         line = [heights.get(point, np.nan) for point in branch.points]
         axes.plot(values, line, color=color, markersize=4, markevery=requested, **_STYLES[branch.scan])
 

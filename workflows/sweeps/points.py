@@ -1,6 +1,7 @@
 """The solved points of a sweep, and the branches and transitions that they form."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,10 @@ class Sweep:
     ratios: dict[str, float]
     branches: list[Branch] = field(default_factory=list)
     transitions: list[Transition] = field(default_factory=list)
+
+    @cached_property
+    def requested(self) -> frozenset[float]:
+        return frozenset(self.values)
 
     @property
     def points(self) -> list[Point]:

@@ -80,7 +80,7 @@ class Scanner:
         for point in self.tracer.walk(known, targets):
             known.append(point)
             between.append(point)
-            if point.value in targets or branch.scan == "unstable":
+            if point.value in self.sweep.requested or branch.scan == "unstable":
                 self._add(branch, between[-1:])
                 between = []
         self._add(branch, between)  # The steps towards an end, where the curve bends most.

@@ -1,6 +1,8 @@
 """A sweep as rows of numbers, and as CSV. docs/sweeps.md lists the columns."""
 
 import csv
+import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from ldag.workflows.sweeps.points import Point, Sweep
 Row = dict[str, Any]
 
 _TRANSITION_COLUMNS = ("branch", "smallest_Z", "other_branch", "other_smallest_Z")
+_SECONDS_PER_ROW = 1e-3  # to wait before writing the table again: about ten times what writing it takes
 
 
 def point_rows(sweep: Sweep) -> list[Row]:
@@ -21,7 +24,7 @@ def point_rows(sweep: Sweep) -> list[Row]:
     return [
         {sweep.key: point.value}
         | {key: ratio * point.value for key, ratio in sweep.ratios.items()}
-        | {"scan": branch.scan, "branch": number, "requested": point.value in sweep.values}
+        | {"scan": branch.scan, "branch": number, "requested": point.value in sweep.requested}
         | _numbers(point, spins)
         for number, branch in enumerate(sweep.branches, start=1)
         for point in branch.points
@@ -50,9 +53,22 @@ def _moment(name: str, vector: list[float]) -> Row:
     return {f"{name}_{axis}": value for axis, value in zip("xyz", vector, strict=True)}
 
 
-def write_points(path: Path, sweep: Sweep) -> None:
-    rows = point_rows(sweep)
-    _write(path, list(rows[0]), rows)
+@dataclass
+class PointTable:
+    """The CSV file of a sweep that is under way."""
+
+    path: Path
+    sweep: Sweep
+    _due: float = 0.0
+
+    def write(self) -> None:
+        if rows := point_rows(self.sweep):
+            _write(self.path, list(rows[0]), rows)
+        self._due = time.monotonic() + _SECONDS_PER_ROW * len(rows)
+
+    def refresh(self) -> None:
+        if time.monotonic() >= self._due:
+            self.write()
 
 
 def write_transitions(path: Path, sweep: Sweep) -> None:
