@@ -19,7 +19,7 @@ class BareShell:
 
     levels: Array  # l = Σ w S†εS
     density: Array  # Δ
-    kinetic: Array  # K
+    kinetic: Array  # K, extrapolated to zero smearing
     width: float  # the root mean square of the hopping
     probes: Array  # l and the hybridisation function at two complex energies, [probe, :, :], in eV
 
@@ -31,7 +31,7 @@ def bare_shells(
     H, weights = zone.hamiltonian, zone.weights
     if zone.continuum is not None:
         # A plain mesh in x, and a smearing that it resolves, are enough for a start.
-        x, weights = quadrature.nodes(zone.continuum, np.zeros(0))
+        x, weights = quadrature.nodes(zone.continuum, np.linspace(-0.9, 0.9, 13))
         slope = H[:, 1:] - H[:, :1]
         H, kT = H[:, :1] + x[:, None, None] * slope, max(kT, 0.02 * np.abs(slope).max())
     nothing = np.zeros((len(H), 0, 0))
@@ -48,9 +48,11 @@ def bare_shells(
         sums = team.sum(sums)
         return real_if_possible(sums if zone.wedge is None else zone.wedge.images(sums).mean(axis=0))
 
-    moments = local(
-        lambda e: e, lambda e: e**2, lambda e: fermi.occupation(e, kT), lambda e: e * fermi.occupation(e, kT)
-    )
+    def cold_energy(e: Array) -> Array:
+        """Midway between the energy and the free energy lies the energy at zero smearing."""
+        return (e * fermi.occupation(e, kT) + fermi.grand_potential(e, kT)) / 2
+
+    moments = local(lambda e: e, lambda e: e**2, lambda e: fermi.occupation(e, kT), cold_energy)
     blocks = [zone.spin.joined(moments[..., columns[:, None], columns]) for columns in shells]
     widths = [max(np.sqrt(abs(np.trace(square - l @ l).real) / len(l)), 1e-6) for l, square, _, _ in blocks]
     heights = max(widths) * np.array([0.5, 2.0])

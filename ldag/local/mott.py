@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array
+from ldag.arrays import Array, dagger, matrix_function
 from ldag.atom.double_counting import DoubleCounting
 from ldag.local.embedding import Embedding
 
@@ -44,26 +44,28 @@ def localise(
     return Localised(electrons, y, energy, gap, c)
 
 
-def charge_susceptibility(embedding: Embedding, state: Localised, hybridisation: Array, potential: Array) -> float:
-    """Σ |⟨m|O|c⟩|²/(E_m − E_0) for O = Σ hybridisation_j O_j, at the μ in the gap where it is least."""
-    space, operators, c = embedding.space, embedding.operators, state.amplitudes
+def stays_localised(embedding: Embedding, state: Localised, gain: Array, potential: Array) -> bool:
+    """Brinkman and Rice's criterion: a small hybridisation y gains y·gain y/4 in hopping, and costs y·χ⁻¹y/4.
+
+    χ = Σ |⟨m|O|c⟩|²/(E_m − E_0) is taken at the μ in the gap that favours the insulator most.
+    """
+    space, operators, c, (low, high) = embedding.space, embedding.operators, state.amplitudes, state.gap
+    if not low < high or np.isinf(high - low):
+        return low < high
     assert c is not None
-    fields = np.zeros(operators.count)
-    fields[operators.parts[0]] = hybridisation
     atomic = embedding.atomic - potential @ operators.charges
     values, vectors = space.eigenstates(atomic)
-    moved = operators.hamiltonian(0 * atomic, fields)(c)
-    weights = np.abs(space.product(space.adjoint(vectors), moved)) ** 2
-    reached = (weights > 1e-16) & (space.electrons != state.electrons)
-    weights, added = weights[reached], space.electrons[reached] - state.electrons
+    root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), gain)
+    moved = space.product(space.adjoint(vectors), root @ operators.images(c)[operators.parts[0]])
+    reached = (np.abs(moved).max(axis=0) > 1e-9) & (space.electrons != state.electrons)
+    moved, added = moved[:, reached], space.electrons[reached] - state.electrons
     costs = values[reached] - embedding.expectation(atomic, c)
-    low, high = state.gap
-    if not low < high:
-        return np.inf
-    if np.isinf(high - low):
-        return 0.0
-    for _ in range(4):
-        grid = np.linspace(low, high, 17)
-        sums = (weights / np.maximum(costs - grid[1:-1, None] * added, 1e-300)).sum(axis=1)
-        low, high = grid[sums.argmin()], grid[sums.argmin() + 2]
-    return float(sums.min())
+    for _ in range(5):
+        grid = np.linspace(low, high, 9)
+        responses = moved / np.maximum(costs - grid[1:-1, None, None] * added, 1e-300) @ dagger(moved)
+        largest = np.linalg.eigvalsh(responses.real)[:, -1]
+        # One round settles all but the cases near the threshold.
+        if not 1 < largest.min() < 1.5:
+            break
+        low, high = grid[largest.argmin()], grid[largest.argmin() + 2]
+    return bool(largest.min() <= 1)

@@ -14,6 +14,8 @@ from ldag.arrays import Array, combine, components, dagger, overlaps
 from ldag.symmetry.group import Group
 
 EDGE = 1e-6
+PARTLY_FILLED = 1e-4
+LOCALISED_Z = 1e-7  # below this, the quasiparticle weight has collapsed to zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +78,33 @@ class Renormalisation:
         result[count:, count:] += overlaps(self._ds @ pulled, self._ds)
         return result + result.T
 
-    def metric(self) -> Array:
-        """The squared size of a change, from δR and δs/s, per spin-orbital."""
-        relative, count = self._ds / np.sqrt(np.outer(self.s, self.s)), len(self._general)
-        result = 2 * self.slopes.T @ self.slopes
-        result[count:, count:] += overlaps(relative, relative) / 2
-        return result / len(self.s)
+    def ruler(self) -> Array:
+        """Rows that turn a change of those variables into δR and δs/s, per spin-orbital."""
+        relative = overlaps(self._hermitian, self._ds / np.sqrt(np.outer(self.s, self.s)))
+        rows = np.hstack([np.zeros((len(relative), len(self._general))), relative / np.sqrt(2)])
+        return np.vstack([np.sqrt(2) * self.slopes, rows]) / np.sqrt(len(self.s))
 
-    def shrinkage(self, densities: Array) -> float:
-        """The largest fraction by which this change of Δ lowers s, to first order."""
-        return float(-np.linalg.eigvalsh(combine(densities, self._ds) / np.sqrt(np.outer(self.s, self.s)))[0])
+    @cached_property
+    def localised(self) -> tuple[Array, Array]:
+        """The physical and the quasiparticle orbitals that R does not reach, as columns."""
+        left, values, right = np.linalg.svd(self.R)
+        return left[:, values**2 < LOCALISED_Z], dagger(right[values**2 < LOCALISED_Z])
+
+    @cached_property
+    def partial_weights(self) -> Array:
+        """The eigenvalues of Z on the orbitals that are neither empty nor full."""
+        columns = self.R @ self.orbitals[:, self.s**2 > PARTLY_FILLED]
+        return np.linalg.eigvalsh(dagger(columns) @ columns)
 
     @property
     def barrier_energy(self) -> float:
         u = self._depths
         return -self.barrier * float((np.log(u) - 2 * u + u**2 / 2 + 1.5).sum())
+
+    @property
+    def barrier_work(self) -> float:
+        """What it costs to hold Δ off its bounds."""
+        return self.barrier * float(((1 - self._depths) ** 4).sum())
 
     @cached_property
     def barrier_slope(self) -> Array:

@@ -5,8 +5,9 @@ import numpy as np
 from ldag.arrays import Array, dagger, hermitian_part
 from ldag.atom.spin import Spin
 from ldag.lattice.zone import native_spin
+from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solvers.observables import Local
-from ldag.solvers.phases import LOCALISED_Z, State, partial_weights
+from ldag.solvers.state import State
 from ldag.solvers.valences import EDGE_WEIGHT
 
 # Noise in the levels moves Δ by noise ÷ kT near the Fermi surface, so the test of Δ allows more than the probes' did.
@@ -44,11 +45,20 @@ def warnings_of(states: list[State], local: dict[int, Local], smearing: float) -
     state, system, found = states[0], states[0].problem.system, []
     if not state.converged:
         found.append("the solver did not converge: these numbers are not a solution")
+    elif not state.stays_localised and smearing:
+        found.append(
+            "only the smearing keeps the localised orbitals localised: without it they would be itinerant. "
+            "Lower the smearing to find that metal"
+        )
     elif not state.is_minimum:
-        cause = "the smearing may have localised a heavy band: lower it" if state.problem.mott else "it is a saddle point"
-        found.append(f"this solution is not a minimum of the energy at zero smearing; {cause}")
-    for slot, site in zip(state.problem.slots, state.outcome.point.sites if state.outcome else [], strict=True):
-        weights = partial_weights(site)
+        found.append("this solution is stationary, but not a minimum of the energy")
+    if state.at_fixed_potentials:
+        found.append(
+            "this is a minimum at fixed double-counting potentials only: frozen bands have no Hartree energy to stop "
+            "charge moving between the shells, and a state in which it has moved lies lower (see other_phases)"
+        )
+    for slot, site in state.itinerant:
+        weights = site.partial_weights
         width = 4 * slot.site.bare.width * weights[weights >= LOCALISED_Z].min(initial=np.inf)
         if width < 5 * system.kT:
             remedy = "lower the smearing" if smearing else "the orbital is localised to working precision"

@@ -33,14 +33,14 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """g near a point, with the spring anchored there."""
+    """g near a point."""
 
     spring: Spring
     value: float  # f
-    fields: Array  # ∂g/∂y with the spring slack
-    pull: Array  # what the spring adds to that
+    fields: Array  # ∂g/∂y at the point's own λ
+    pull: Array  # what moving the spring's anchor adds to that
     hessian: Array  # ∂²g/∂y²
-    metric: Array  # the squared size of a change of y
+    ruler: Array  # |ruler δy| is the size of a change of y
     stiff: Array  # [y, mode]: the root of the Hessian's constraint-like part
     violation: float  # of the constraints, in electrons
     z: Array  # λ − μ and μ
@@ -115,9 +115,8 @@ def kinetic_slope(problem: Problem, kinetic: Array) -> Array:
     return 2 * problem.system.spin.degeneracy * project(problem.of_R, kinetic)
 
 
-def expand(problem: Problem, point: Point, stiffness: float) -> Expansion:
+def expand(problem: Problem, point: Point, spring: Spring) -> Expansion:
     trial, count = point.lattice.trial, problem.slots[-1].r.stop
-    spring = spring_at(problem, point.sites, point.lattice.z, stiffness)
     response = curvature(trial.filling, problem.of_R, spring.directions)
     compliance = spring.compliance(response[count:, count:])
     value, slope = trial.with_spring(spring)
@@ -125,21 +124,27 @@ def expand(problem: Problem, point: Point, stiffness: float) -> Expansion:
     # The point's own λ lies one Newton step past the one at which the lattice was filled.
     behind = np.linalg.solve(spring.axes.T, point.lattice.z - trial.z)
     kinetic = kinetic_slope(problem, trial.filling.kinetic) + response[:count, count:] @ behind
-    to_R, to_density, hessian, metric = _chain_rule(problem, point, kinetic)
+    to_R, to_density, hessian, ruler = _chain_rule(problem, point, kinetic)
     levels = spring.axes @ spring.to_levels.T
-    drive = response[count:, :count] @ to_R - levels @ to_density
-    hessian += to_R.T @ response[:count, :count] @ to_R + drive.T @ compliance @ drive
+    # ∂R/∂Δ is huge along a nearly empty orbital: keep that direction apart, or its rounding drowns the rest.
+    turn = np.eye(problem.count)
+    for slot, site in zip(problem.slots, point.sites, strict=True):
+        turn[slot.parts[1], slot.parts[1]] = site.natural_directions[0]
+    to_R = to_R @ turn.T
+    drive = response[count:, :count] @ to_R - levels @ to_density @ turn.T
+    hessian += turn.T @ (to_R.T @ response[:count, :count] @ to_R + drive.T @ compliance @ drive) @ turn
+    drive = drive @ turn
     natural = spring.widths[:-1, None] ** 2 * spring.axes[:-1, :-1] @ levels.T
     stiffnesses, modes = np.linalg.eigh(natural @ compliance @ natural.T)
     firm = stiffnesses > STIFF * problem.system.scale
-    extension = spring.stretch @ ((step - behind) @ spring.axes)
+    extension = spring.stretch @ (trial.z + step @ spring.axes - spring.anchor)
     return Expansion(
         spring,
         point.local_energy + value + slope @ step / 2,
         fields_at(problem, point.y, point.sites, kinetic, point.lattice.z),
         (step - behind) @ drive,
         hessian,
-        metric,
+        ruler,
         (spring.axes[:-1, :-1] @ to_density).T @ modes[:, firm] * np.sqrt(stiffnesses[firm]),
         float(np.abs(extension @ spring.stretch).max()),
         trial.z + step @ spring.axes,
@@ -148,18 +153,18 @@ def expand(problem: Problem, point: Point, stiffness: float) -> Expansion:
 
 
 def _chain_rule(problem: Problem, point: Point, kinetic: Array) -> tuple[Array, Array, Array, Array]:
-    """∂R/∂y, ∂Δ/∂y, the terms of g's Hessian that are local to a site, and the metric."""
+    """∂R/∂y, ∂Δ/∂y, the terms of g's Hessian that are local to a site, and the ruler."""
     last, size = problem.slots[-1], problem.count
     to_R, to_density = np.zeros((last.r.stop, size)), np.zeros((last.z.stop, size))
-    hessian, metric = np.zeros((size, size)), np.zeros((size, size))
+    hessian, ruler = np.zeros((size, size)), np.zeros((size, size))
     for slot, site in zip(problem.slots, point.sites, strict=True):
         _, densities, own_charges = slot.parts
         both, copies = slice(slot.y.start, densities.stop), slot.site.multiplicity
         to_R[slot.r, both] = site.slopes
         np.fill_diagonal(to_density[slot.z, densities], copies)
-        hessian[both, both], metric[both, both] = site.curvature(kinetic[slot.r]), site.metric()
+        hessian[both, both], ruler[both, both] = site.curvature(kinetic[slot.r]), site.ruler()
         if site.at_edge:
             hessian[densities, densities] += copies * site.barrier_curvature()
         counting = slot.site.double_counting.curvature[slot.charge_places]
         np.fill_diagonal(hessian[own_charges, own_charges], -copies * counting)
-    return to_R, to_density, hessian, metric
+    return to_R, to_density, hessian, ruler

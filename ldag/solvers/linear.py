@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ldag.arrays import Array, matrix_function
+from ldag.arrays import Array
 from ldag.local.operators import DENSE_DIMENSION
 from ldag.solvers.tangent import SiteTangent, Tangent
 
@@ -50,21 +50,28 @@ class Direct:
         matrix.flat[:: size + 1] += scale
         return matrix
 
-    def _matrix(self, shift: float, metric_shift: float) -> Array:
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        """The Hessian and the metric."""
         expansion, J = self.tangent.expansion, self._jacobian
-        matrix = self._local + J.T @ ((expansion.hessian + metric_shift * expansion.metric) @ J)
-        matrix.flat[:: len(matrix) + 1] += shift
-        return matrix
+        ruled = expansion.ruler @ J
+        metric = ruled.T @ ruled
+        metric.flat[:: len(metric) + 1] += 1
+        return self._local + J.T @ (expansion.hessian @ J), metric
 
     def step(self, shift: float, accuracy: float, *, descending: bool) -> Array | float:
-        matrix = self._matrix(shift, shift)
+        hessian, metric = self._matrices
+        matrix = hessian + shift * metric
         if descending and not _is_positive(matrix):
             return 4 * shift
         return np.linalg.solve(matrix, -self.tangent.gradient)
 
     def way_down(self, shift: float) -> Array | None:
-        matrix = self._matrix(shift, shift)
-        return None if _is_positive(matrix) else np.ascontiguousarray(np.linalg.eigh(matrix)[1][:, 0])
+        hessian, metric = self._matrices
+        if _is_positive(hessian + shift * metric):
+            return None
+        inverse = np.linalg.inv(np.linalg.cholesky(metric))
+        return np.linalg.eigh(inverse @ hessian @ inverse.T)[1][:, 0] @ inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,13 +134,12 @@ class Iterative:
     def _preconditioner(self, shift: float) -> Callable[[Array], Array]:
         """The inverse of the atomic part plus the stiffest modes of g″, by Woodbury's identity."""
         tangent, expansion, team = self.tangent, self.tangent.expansion, self.tangent.problem.shells.team
-        root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), tangent.gram)
-        coupling = (expansion.hessian + shift * expansion.metric) @ root
-        values, modes = np.linalg.eigh(root @ coupling)
+        frame, inverse = tangent.frame
+        ruler = expansion.ruler @ frame
+        values, modes = np.linalg.eigh(frame.T @ expansion.hessian @ frame + shift * ruler.T @ ruler)
         most = max(4, int(PRECONDITIONER_ENTRIES / max(team.gather(len(tangent.gradient)))))
         kept = np.flatnonzero(values > 3 * tangent.problem.system.scale)[-most:]
-        roots = (coupling @ modes[:, kept] / np.sqrt(values[kept])).T
-        stiff = tangent.pull(roots)
+        stiff = tangent.pull((modes[:, kept] * np.sqrt(values[kept])).T @ inverse)
         softened = np.empty_like(stiff)
         for site in tangent.sites:
             softened[:, site.slot.c] = self._atomic_inverse(site, stiff[:, site.slot.c], shift)

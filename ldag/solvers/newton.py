@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldag.arrays import Array
-from ldag.solvers.functional import Point, energy_scale, evaluate, expand, measure
+from ldag.solvers.functional import Point, energy_scale, evaluate, expand, measure, spring_at
 from ldag.solvers.linear import Equation, equation
 from ldag.solvers.problem import Problem
 from ldag.solvers.tangent import Tangent
@@ -32,76 +32,94 @@ class Outcome:
     stable: bool
 
 
-def newton(problem: Problem, point: Point, settings: Settings, *, descending: bool = True) -> Outcome:
-    """Go down to a minimum, or without `descending` to the nearest stationary point of any kind."""
-    residual, radius, damping, escapes = 1.0, FIRST_RADIUS, LEAST_DAMPING, 0
+@dataclass(frozen=True)
+class Reach:
+    """How far the last steps could be trusted."""
+
+    radius: float
+    damping: float  # shift ÷ slope
+
+
+def newton(
+    problem: Problem,
+    point: Point,
+    settings: Settings,
+    *,
+    descending: bool = True,
+    steer: Callable[[Tangent, float], Tangent] = lambda tangent, _: tangent,
+) -> Outcome:
+    """Go down to a minimum, or without `descending` to the nearest stationary point of any kind.
+
+    `steer` may change what one step lowers, given the residual.
+    """
+    residual, reach, escapes, stalls = 1.0, Reach(FIRST_RADIUS, LEAST_DAMPING), 0, 0
     scale = problem.system.scale
     weight = float(np.sqrt(sum((s.site.multiplicity * energy_scale(s.site)) ** 2 for s in problem.slots)))
     for iteration in range(settings.max_iterations + 1):
-        stiffness = scale * float(np.clip(10 / residual, 300, 1e5))
-        tangent = Tangent.at(problem, point, expand(problem, point, stiffness))
+        if not stalls:
+            spring = spring_at(problem, point.sites, point.lattice.z, scale * float(np.clip(10 / residual, 300, 1e5)))
+        tangent = Tangent.at(problem, point, expand(problem, point, spring))
         gradient = tangent.slack_gradient
         residual = max(np.sqrt(tangent.dot(gradient, gradient)) / (2 * weight), tangent.expansion.violation, 1e-16)
         settings.report(point, residual)
         if settings.interrupt(point):
             break
-        solver, down = equation(tangent), None
+        tangent = steer(tangent, residual)
         if residual < settings.tolerance and point.lattice.found:
-            down = solver.way_down(FLAT * scale)
-            if down is None or not descending or escapes == 5:
+            down, escapes = equation(tangent).way_down(FLAT * scale), escapes + 1
+            if down is None or not descending or escapes > 8 or iteration == settings.max_iterations:
                 return Outcome(point, residual, True, down is None)
-            escapes += 1
-        if iteration == settings.max_iterations:
-            break
-        if down is not None:
-            moved = _escape(tangent, point, down)
-            if moved is None:
+            if (moved := _escape(tangent, point, down)) is None:
                 return Outcome(point, residual, True, True)
+        elif iteration == settings.max_iterations or stalls > 4:
+            break
         else:
-            moved, radius, damping = _advance(tangent, solver, point, residual, radius, damping, descending)
-            if moved is None:
-                break
+            moved, reach = _advance(tangent, point, residual, reach, descending)
+        stalls = 0 if moved else stalls + 1
+        # When no step helps, the expansion is at fault: solve for λ exactly, with the anchor where it is.
+        point = moved or evaluate(problem, point.c, point.y, spring, point.lattice.z, 1e-7) or point
         # The Jacobian is the largest array here: free it before the next one is made.
-        point = moved
-        del tangent, solver
+        del tangent
     return Outcome(point, residual, False, False)
 
 
 def _advance(
-    tangent: Tangent, solver: Equation, point: Point, residual: float, radius: float, damping: float, descending: bool
-) -> tuple[Point | None, float, float]:
-    """One accepted step, with the radius and damping for the next."""
-    sites, expansion = np.sqrt(len(tangent.problem.slots)), tangent.expansion
+    tangent: Tangent, point: Point, residual: float, reach: Reach, descending: bool
+) -> tuple[Point | None, Reach]:
+    """One accepted step, if a few tries find one, and the reach of the next."""
+    sites, expansion, solver = np.sqrt(len(tangent.problem.slots)), tangent.expansion, equation(tangent)
     slope = max(tangent.slope(), 1e-3 * expansion.violation * tangent.problem.system.scale, 1e-18) / sites
     accuracy = float(np.clip(0.5 * residual**0.75, 1e-6, 0.05))
-    shift = max(damping / 4, LEAST_DAMPING) * slope
-    for _ in range(14):
+    radius, shift = reach.radius, max(reach.damping / 4, LEAST_DAMPING) * slope
+    noise = 2e-14 * (abs(point.local_energy) + abs(point.lattice.value) + tangent.problem.system.scale)
+    for _ in range(4):
         step, shift = _damped_step(tangent, solver, shift, slope, radius * sites, residual, descending)
         length = tangent.length(step) / sites
         expected = tangent.dot(step, tangent.gradient + tangent.hessian(step) / 2)
         trial = _move(tangent, point, step, accuracy)
-        noise = 2e-14 * (abs(point.local_energy) + abs(point.lattice.value) + tangent.problem.system.scale)
-        quality = -1.0 if trial is None else (trial.value - expansion.value - noise) / (expected - noise)
+        change = np.inf if trial is None else trial.value - expansion.value + tangent.added(trial.y - point.y)
+        quality = (change - noise) / (expected - noise)
         if trial is not None and (quality > 0.02 or not descending):
             if quality > 0.7 or not descending:
                 radius = min(max(radius, 2.5 * length), LARGEST_RADIUS if descending else FIRST_RADIUS / 2)
             elif quality < 0.25:
                 radius = length / 2
-            return trial, radius, shift / slope
+            return trial, Reach(radius, shift / slope)
         radius = length / 3
-    return None, radius, damping
+    return None, Reach(3 * radius, reach.damping)
 
 
 def _damped_step(
     tangent: Tangent, solver: Equation, shift: float, slope: float, radius: float, residual: float, descending: bool
 ) -> tuple[Array, float]:
     """Raise the shift until the matrix is positive and the step about fits, then make it fit."""
-    accuracy, shortened = float(np.clip(np.sqrt(residual) * 0.3, 1e-3, 0.1)), 0
+    accuracy, shortened = float(np.clip(0.3 * np.sqrt(residual), 1e-3, 0.1)), 0
     step: Array | float = 0.0
+    indefinite_at = 0.0
     for _ in range(60):
         step = solver.step(shift, accuracy, descending=descending)
         if isinstance(step, float):
-            shift = max(step, 0.1 * slope)
+            indefinite_at, shift = shift, max(step, 0.1 * slope)
             continue
         length = tangent.length(step)
         if length < 1.5 * radius or shortened == 3 or not descending:
@@ -110,6 +128,10 @@ def _damped_step(
         shortened += 1
     if isinstance(step, float):
         step = -tangent.gradient / shift
+    room = radius - tangent.length(step)
+    if indefinite_at and room > 0.7 * radius and (down := solver.way_down(indefinite_at)) is not None:
+        # The gradient may have no part along the way down, as when a symmetry is about to break.
+        step = step + down * np.copysign(room / tangent.length(down), -tangent.dot(down, tangent.gradient))
     return step * min(1.0, radius / max(tangent.length(step), 1e-300)), shift
 
 

@@ -14,10 +14,11 @@ from ldag.lattice.density import Quasiparticles, kohn_sham_density
 from ldag.lattice.zone import native_spin, spin_operators
 from ldag.local.multiplets import multiplets
 from ldag.local.operators import charge_matrices
+from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solution import Energy, Multiplet, OtherPhase, ShellSolution, Solution, Start
 from ldag.solvers import starts
-from ldag.solvers.phases import LOCALISED_Z, State, mott_density
 from ldag.solvers.sites import Site, System
+from ldag.solvers.state import State, mott_density
 from ldag.solvers.valences import edge_weights
 
 
@@ -97,7 +98,7 @@ def solution_of(states: list[State], iterations: int, zero_smearing: bool, warni
         moment=np.sum([shell.moment for shell in ordered], axis=0) + _spectator_moment(state),
         density_of_states=_density_of_states(state),
         warnings=tuple(warnings),
-        other_phases=tuple(_other_phase(other) for other in states[1:] if other.converged and other.is_minimum),
+        other_phases=tuple(_other_phase(other) for other in states[1:] if other.converged and (other.is_minimum or other.total_energy < total)),
         start=start,
         _density_matrix=partial(_density_matrix, system, state.mu, local, dressings),
     )
@@ -160,11 +161,9 @@ def _spectator_moment(state: State) -> Array:
 
 def _density_of_states(state: State) -> float:
     """Of the dispersing quasiparticles: a localised orbital's flat band is no Fermi liquid."""
-    problem, kT = state.problem, state.problem.system.kT
-    flat = 0.0
-    for slot, site in zip(problem.slots, state.outcome.point.sites if state.outcome else [], strict=True):
-        values, vectors = np.linalg.eigh(dagger(site.R) @ site.R)
-        localised = vectors[:, values < LOCALISED_Z]
+    kT, flat = state.problem.system.kT, 0.0
+    for slot, site in state.itinerant:
+        localised = site.localised[1]
         fillings = np.linalg.eigvalsh(dagger(localised) @ site.density @ localised)
         flat += slot.site.multiplicity * float(fillings @ (1 - fillings)) / kT
     return max(state.filling.density_of_states() - flat, 0.0)

@@ -2,113 +2,26 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from ldag import fermi
-from ldag.arrays import Array, combine, components, dagger, matrix_function
-from ldag.lattice.step import Filling, fill_to_count
-from ldag.local.mott import Localised, charge_susceptibility, localise
+from ldag.arrays import components
+from ldag.lattice.step import fill_to_count
+from ldag.local.mott import Localised, localise
 from ldag.local.operators import charge_matrices
-from ldag.local.renormalisation import Renormalisation
+from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solution import Start
-from ldag.solvers import starts
+from ldag.solvers import starts, transfer
 from ldag.solvers.functional import Point
 from ldag.solvers.newton import Outcome, Settings, newton
 from ldag.solvers.problem import Problem, Shells
 from ldag.solvers.sites import Site, System
+from ldag.solvers.state import State, counts_at
 
-LOCALISED_Z = 1e-7  # below this, the quasiparticle weight has collapsed to zero
 CORRELATED_Z = 0.5  # below this, other minima are looked for
-PARTLY_FILLED = 1e-4
 
 Method = Callable[[Problem, Point, Settings], Outcome]
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A stationary state of the whole system."""
-
-    problem: Problem
-    outcome: Outcome | None  # None if every shell is Mott
-    filling: Filling
-    mu: float
-
-    @property
-    def converged(self) -> bool:
-        return self.outcome is None or self.outcome.converged
-
-    @cached_property
-    def free_energy(self) -> float:
-        return self.total_energy - self.problem.system.kT * (self.filling.entropy() + self._mott_entropy)
-
-    @cached_property
-    def total_energy(self) -> float:
-        problem, system = self.problem, self.problem.system
-        if self.outcome is None:
-            free = self.filling.grand_potential + self.mu * problem.lattice.electrons
-        else:
-            point = self.outcome.point
-            pairs = zip(problem.slots, point.sites, strict=True)
-            free = point.value - sum(slot.site.multiplicity * site.barrier_energy for slot, site in pairs)
-        atoms = sum(system.sites[i].multiplicity * state.energy for i, state in problem.mott.items())
-        return float(free + system.kT * self.filling.entropy() + atoms)
-
-    @cached_property
-    def phases(self) -> dict[int, str]:
-        """By site."""
-        found = dict.fromkeys(self.problem.mott, "mott")
-        for slot, site in zip(self.problem.slots, self._sites, strict=True):
-            weights = partial_weights(site)
-            localised = weights < LOCALISED_Z
-            found[slot.index] = "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
-        return found
-
-    @cached_property
-    def smallest_Z(self) -> float:
-        """Among the partly filled orbitals."""
-        if any(phase != "metal" for phase in self.phases.values()):
-            return 0.0
-        return min(float(partial_weights(site).min(initial=1.0)) for site in self._sites)
-
-    @cached_property
-    def mu_range(self) -> tuple[float, float]:
-        """The chemical potentials that give this state. None does if the first exceeds the second."""
-        insulating = self.filling.density_of_states() * self.problem.system.scale < 1e-7
-        below, above = self.filling.gap() if insulating else (0.0, 0.0)
-        gaps = [(self.mu + below, self.mu + above), *(state.gap for state in self.problem.mott.values())]
-        return max(low for low, _ in gaps), min(high for _, high in gaps)
-
-    @cached_property
-    def is_minimum(self) -> bool:
-        """Against the itinerant sites' changes, and against a small R on each Mott site at zero smearing."""
-        if (self.outcome is not None and not self.outcome.stable) or self.mu_range[0] > self.mu_range[1]:
-            return False
-        shells, sites = self.problem.shells, self.problem.system.sites
-        own = (i for i in self.problem.mott if i in shells.embeddings)
-        return all(shells.team.gather(all(_stays_mott(shells, i, sites[i], self.problem.mott[i]) for i in own)))
-
-    @property
-    def _sites(self) -> list[Renormalisation]:
-        return [] if self.outcome is None else self.outcome.point.sites
-
-    @property
-    def _mott_entropy(self) -> float:
-        sites = self.problem.system.sites
-        fillings = {i: np.linalg.eigvalsh(mott_density(sites[i], state)) for i, state in self.problem.mott.items()}
-        return sum(sites[i].multiplicity * float(fermi.entropy(np.clip(d, 0, 1)).sum()) for i, d in fillings.items())
-
-
-def partial_weights(site: Renormalisation) -> Array:
-    """The eigenvalues of Z on the orbitals that are neither empty nor full."""
-    columns = site.R @ site.orbitals[:, site.s**2 > PARTLY_FILLED]
-    return np.linalg.eigvalsh(dagger(columns) @ columns)
-
-
-def mott_density(site: Site, state: Localised) -> Array:
-    first = len(site.group.general)
-    return combine(state.y[first : first + len(site.group.hermitian)], site.group.hermitian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,43 +36,36 @@ class Search:
         problem = Problem(self.system, self.shells, {})
         states = []
         if start is not None and not _has_localised_orbitals(start):
-            states += self._relax(problem, starts.restarted(problem, start), "restart")
+            first = starts.restarted(problem, start)
+            states += self._relax(problem, first, "restart") if first and _keeps_moments(problem, first) else []
         if not states or not states[0].converged or states[0].smallest_Z == 0:
             states += self._relax(problem, starts.uncorrelated(problem), "start")
         metal = _ranked(states)[0]
+        if transfer.has_run_away(problem, metal.counts):
+            steered = replace(self, method=partial(newton, steer=transfer.at_fixed_potentials))
+            held = steered._relax(problem, starts.uncorrelated(problem), "fixed potentials", 40)
+            if held and held[0].converged and not transfer.has_run_away(problem, held[0].counts):
+                return [replace(held[0], at_fixed_potentials=True), *_ranked(states)]
         insulators = list(self._mott_candidates(metal))
-        states += [state for state in insulators if state.is_minimum]
         undercut = any(state.total_energy < metal.total_energy for state in insulators)
         if metal.outcome is not None and (undercut or not metal.converged or metal.smallest_Z < CORRELATED_Z):
             first = starts.nearly_atomic(metal.problem, metal.outcome.point, 1.0)
             states += self._relax(metal.problem, first, "atomic start")
-        states += [state for state in insulators if state.mu_range[0] <= state.mu_range[1]]
+        states += [state for state in insulators if state.is_stationary]
         return _ranked(states)
 
     def followed(self, start: Start) -> list[State]:
-        """The state on the branch of `start` if that still exists, and otherwise the one that it falls to."""
+        """The stationary state nearest to `start`, stable or not. Its Mott shells stay Mott."""
         problem, sites = Problem(self.system, self.shells, {}), self.system.sites
         localised = [i for i, site in enumerate(sites) if not np.any(start.R[site.members[0]])]
-        if localised:
-            counts = {i: _electrons_of(self.system, start, sites[i]) for i in localised}
-            frozen = self._freeze(problem, counts)
-            states = [] if frozen is None else self._relax(frozen, self._restarted(frozen, start), "follow")
-            return states if states and states[0].converged and states[0].is_minimum else self.lowest(None)
-        first = starts.restarted(problem, start)
-        if first is not None:
-            settings = replace(self.settings("follow"), interrupt=lambda point: bool(_collapsed(problem, point)))
-            settings = replace(settings, max_iterations=min(settings.max_iterations, 25))
-            outcome = newton(problem, first, settings, descending=False)
-            # A metal that was stable has no business on a saddle far from it, nor one with Z = 0.
-            if outcome.converged and (outcome.stable or _is_near(first, outcome.point)):
-                return [_state(problem, outcome)]
-        states = self._relax(problem, first, "restart")
-        return states if states and states[0].converged else self.lowest(None)
+        frozen = self._freeze(problem, {i: _electrons_of(start, i, sites[i]) for i in localised})
+        if frozen is None:
+            return self.lowest(None)
+        first = starts.restarted(frozen, start) if frozen.slots else None
+        nearest = replace(self, method=partial(newton, descending=False))
+        return nearest._relax(frozen, first, "follow") or self.lowest(None)
 
-    def _restarted(self, problem: Problem, start: Start) -> Point | None:
-        return starts.restarted(problem, start) if problem.slots else None
-
-    def _relax(self, problem: Problem, first: Point | None, stage: str) -> list[State]:
+    def _relax(self, problem: Problem, first: Point | None, stage: str, most: int = 10**9) -> list[State]:
         """Go down from a point. A site whose R collapses is taken out as a Mott shell, and the rest go on."""
         if not problem.slots:
             nothing = np.zeros(problem.shape)
@@ -170,12 +76,14 @@ class Search:
         def collapses(point: Point) -> bool:
             return bool(counts := _collapsed(problem, point)) and _has_room(problem, counts)
 
-        outcome = self.method(problem, first, replace(self.settings(stage), interrupt=collapses))
+        settings = self.settings(stage)
+        settings = replace(settings, interrupt=collapses, max_iterations=min(settings.max_iterations, most))
+        outcome = self.method(problem, first, settings)
         frozen = self._freeze(problem, counts) if (counts := _collapsed(problem, outcome.point)) else None
         if frozen is None:
-            return [_state(problem, outcome)]
+            return [State.of(problem, outcome)]
         rest = starts.resumed(frozen, problem, outcome.point) if frozen.slots else None
-        return self._relax(frozen, rest, stage) or [_state(problem, outcome)]
+        return self._relax(frozen, rest, stage) or [State.of(problem, outcome)]
 
     def _mott_candidates(self, metal: State) -> Iterator[State]:
         """All sites localised, and each strongly correlated one alone, at the nearest whole electron count."""
@@ -183,7 +91,7 @@ class Search:
         if metal.outcome is None:
             return
         point = metal.outcome.point
-        counts = {slot.index: round(point.y[slot.parts[2]][0]) for slot in slots}
+        counts = {i: round(count) for i, count in counts_at(problem, point).items()}
         choices = [counts]
         if len(slots) > 1:
             weak = [s.index for s, site in zip(slots, point.sites, strict=True) if site.mean_Z < CORRELATED_Z / 2]
@@ -204,11 +112,6 @@ class Search:
         return replace(problem, mott={**problem.mott, **{i: s for i, s in states.items() if s is not None}})
 
 
-def _state(problem: Problem, outcome: Outcome) -> State:
-    lattice = outcome.point.lattice
-    return State(problem, outcome, lattice.trial.filling, float(lattice.z[-1]))
-
-
 def _ranked(states: list[State]) -> list[State]:
     """Distinct states, best first. Between phases E decides, since the entropy of a flat band is spurious."""
     best: dict[tuple[object, ...], list[State]] = {}
@@ -225,7 +128,7 @@ def _ranked(states: list[State]) -> list[State]:
 
 def _collapsed(problem: Problem, point: Point) -> dict[int, int]:
     """The sites whose R has gone to zero, with their electron counts."""
-    counts = {slot.index: point.y[slot.parts[2]][0] for slot in problem.slots}
+    counts = counts_at(problem, point)
     gone = (slot.index for slot, site in zip(problem.slots, point.sites, strict=True) if site.mean_Z < LOCALISED_Z)
     return {i: round(counts[i]) for i in gone if abs(counts[i] - round(counts[i])) < 1e-4}
 
@@ -248,31 +151,17 @@ def _localise(shells: Shells, index: int, site: Site, electrons: int) -> Localis
     return localise(embedding, electrons, site.double_counting, places, polarisation * (np.abs(polarisation) > 1e-3))
 
 
-def _stays_mott(shells: Shells, index: int, site: Site, state: Localised) -> bool:
-    """Brinkman and Rice's criterion: a small R must cost more in charge fluctuations than it gains in hopping.
-
-    The gain is the bare bands', scaled by Δ(1 − Δ). That is exact for degenerate orbitals.
-    """
-    inverse = matrix_function(lambda d: np.maximum(d * (1 - d), 0.01) ** -0.5, site.bare.density)
-    s = matrix_function(lambda d: np.sqrt(np.maximum(d * (1 - d), 0)), mott_density(site, state))
-    D = inverse @ site.bare.kinetic @ inverse @ s
-    places, charges = charge_matrices(site.group)[1], np.zeros(4)
-    charges[places] = state.y[-len(places) :]
-    potential = site.double_counting.potential(charges)[places]
-    susceptibility = charge_susceptibility(shells.embeddings[index], state, components(site.group.general, D), potential)
-    return bool(susceptibility <= -np.trace(D @ s).real + 1e-12)
-
-
 def _has_localised_orbitals(start: Start) -> bool:
     return any(np.linalg.svd(R, compute_uv=False).min() ** 2 < 100 * LOCALISED_Z for R in start.R)
 
 
-def _electrons_of(system: System, start: Start, site: Site) -> int:
-    """A Mott shell's λ is μ + kT logit(1 − Δ), which forgets the count: take the bare bands' if φ is gone."""
-    memory = (start._amplitudes or {}).get(system.sites.index(site))
+def _electrons_of(start: Start, index: int, site: Site) -> int:
+    """R and λ of a Mott shell do not tell its count: take the bare bands' if the earlier φ is gone."""
+    memory = (start._amplitudes or {}).get(index)
     return memory if isinstance(memory, int) else round(np.trace(site.bare.density).real)
 
 
-def _is_near(first: Point, last: Point) -> bool:
-    pairs = zip(first.sites, last.sites, strict=True)
-    return all(abs(np.sqrt(before.mean_Z) - np.sqrt(after.mean_Z)) < 0.2 for before, after in pairs)
+def _keeps_moments(problem: Problem, point: Point) -> bool:
+    """Whether every site that was given a moment has some, in that direction."""
+    pairs = ((slot.site.moment, site.density) for slot, site in zip(problem.slots, point.sites, strict=True))
+    return all(m is None or np.trace(m @ density).real >= 0.02 * np.linalg.norm(m, 2) for m, density in pairs)

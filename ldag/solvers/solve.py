@@ -23,9 +23,10 @@ from ldag.solvers.checks import broken_symmetry, warnings_of
 from ldag.solvers.functional import Point
 from ldag.solvers.newton import Settings, newton
 from ldag.solvers.observables import local_values, solution_of
-from ldag.solvers.phases import Method, Search, State, partial_weights
+from ldag.solvers.phases import Method, Search
 from ldag.solvers.problem import Shells
 from ldag.solvers.sites import SymmetryChoice, System, build_system, spin_type
+from ldag.solvers.state import State
 
 METHODS: dict[str, Method] = {"newton": newton}
 # Zero smearing is this kT, in bandwidths. It moves E by about kT²/Z, and keeps a flat band's filling defined.
@@ -123,7 +124,7 @@ class _Job:
         def report(point: Point, residual: float) -> None:
             self.iterations += 1
             if self.progress is not None:
-                Z = min(float(partial_weights(site).min(initial=1.0)) for site in point.sites)
+                Z = min(float(site.partial_weights.min(initial=1.0)) for site in point.sites)
                 self.progress(Progress(stage, self.iterations, residual, point.value, max(Z, 0.0)))
 
         return Settings(self.tolerance, self.max_iterations, report)

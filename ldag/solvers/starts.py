@@ -136,7 +136,7 @@ def _mean_level(problem: Problem) -> float:
 
 
 def _fits(memory: Memory | None, slot: Slot) -> bool:
-    if memory is None or memory.frame.shape != slot.site.frames.shape or len(memory.levels) != len(slot.site.group.hermitian):
+    if not isinstance(memory, Memory) or memory.frame.shape != slot.site.frames.shape or len(memory.levels) != len(slot.site.group.hermitian):
         return False
     operators = None if slot.embedding is None else slot.embedding.operators
     return memory.operators is operators and np.allclose(memory.frame, slot.site.frames, atol=0.02)

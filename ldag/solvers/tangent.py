@@ -5,7 +5,7 @@ the gauge are projected out.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,11 +47,18 @@ class Tangent:
     problem: Problem
     expansion: Expansion
     sites: list[SiteTangent]
+    added: Callable[[Array], float] = lambda _: 0.0  # to f, for a change of y
 
     @classmethod
     def at(cls, problem: Problem, point: Point, expansion: Expansion) -> "Tangent":
         sites = problem.shells.team.map(lambda own: _site(*own, expansion.fields), list(problem.own(point.c)))
         return cls(problem, expansion, sites)
+
+    def stiffened(self, matrix: Array, centre: Array) -> "Tangent":
+        """With ½ (δy − centre)·matrix (δy − centre) added to f."""
+        old = self.expansion
+        expansion = replace(old, hessian=old.hessian + matrix, pull=old.pull - matrix @ centre)
+        return replace(self, expansion=expansion, added=lambda change: change @ matrix @ (change / 2 - centre))
 
     def dot(self, left: Array, right: Array) -> float:
         return self.problem.shells.team.dot(left, right)
@@ -89,20 +96,28 @@ class Tangent:
 
     def hessian(self, v: Array, shift: float = 0.0) -> Array:
         """(Hessian + shift × metric) v."""
-        coupling = self.expansion.hessian + shift * self.expansion.metric
-        return self.each(SiteTangent.curve, v) + shift * v + self.pull(coupling @ self.observe(v))
+        y, ruler = self.observe(v), self.expansion.ruler
+        fields = self.expansion.hessian @ y + shift * (ruler @ y) @ ruler
+        return self.each(SiteTangent.curve, v) + shift * v + self.pull(fields)
 
     def length(self, v: Array) -> float:
-        """The size of a step, counting the changes of R and of s/s that it brings."""
-        y = self.observe(v)
-        return float(np.sqrt(self.dot(v, v) + max(y @ self.expansion.metric @ y, 0)))
+        """The size of a step, counting the changes of R and of s/s that it brings. Its square is the metric."""
+        change = self.expansion.ruler @ self.observe(v)
+        return float(np.sqrt(self.dot(v, v) + change @ change))
+
+    @cached_property
+    def frame(self) -> tuple[Array, Array]:
+        """J = frame × orthonormal rows, and the left inverse of that frame."""
+        values, vectors = np.linalg.eigh(self.gram)
+        kept = values > 1e-14 * max(values[-1], 1e-6)
+        return vectors[:, kept] * np.sqrt(values[kept]), (vectors[:, kept] / np.sqrt(values[kept])).T
 
     def slope(self) -> float:
-        """The fastest fall of f per unit of that length."""
-        g, metric = self.slack_gradient, self.expansion.metric
-        y, square = self.observe(g), self.dot(g, g)
-        hidden = y @ np.linalg.solve(np.eye(len(y)) + metric @ self.gram, metric @ y)
-        return float(np.sqrt(np.clip(square - hidden, 1e-10 * square, square)))
+        """The fastest fall of f per unit of length."""
+        g, (frame, inverse) = self.slack_gradient, self.frame
+        along, square, ruler = inverse @ self.observe(g), self.dot(g, g), self.expansion.ruler @ frame
+        left = along @ np.linalg.solve(np.eye(len(along)) + ruler.T @ ruler, along)
+        return float(np.sqrt(max(square - along @ along, 1e-12 * square) + abs(left)))
 
 
 def _site(slot: Slot, embedding: Embedding, c: Array, all_fields: Array) -> SiteTangent:
