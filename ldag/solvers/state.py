@@ -1,0 +1,153 @@
+"""A stationary state of the whole system: its energies, its phases, and whether it is a minimum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ldag import fermi
+from ldag.arrays import Array, combine, dagger, hermitian_part, matrix_function, overlaps
+from ldag.lattice.step import Filling
+from ldag.local.mott import Localised, stays_localised
+from ldag.local.operators import charge_matrices
+from ldag.local.renormalisation import LOCALISED_Z, Renormalisation
+from ldag.solvers.functional import Point, expand, spring_at
+from ldag.solvers.linear import equation
+from ldag.solvers.newton import Outcome
+from ldag.solvers.problem import Problem, Slot
+from ldag.solvers.sites import Site
+from ldag.solvers.tangent import Tangent
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    problem: Problem
+    outcome: Outcome | None  # None if every shell is Mott
+    filling: Filling
+    mu: float
+    at_fixed_potentials: bool = False  # a minimum only while V_dc is held
+
+    @classmethod
+    def of(cls, problem: Problem, outcome: Outcome) -> "State":
+        lattice = outcome.point.lattice
+        return cls(problem, outcome, lattice.trial.filling, float(lattice.z[-1]))
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome is None or self.outcome.converged
+
+    @property
+    def itinerant(self) -> list[tuple[Slot, Renormalisation]]:
+        return list(zip(self.problem.slots, self.outcome.point.sites, strict=True)) if self.outcome else []
+
+    @property
+    def counts(self) -> dict[int, float]:
+        """The electrons on one shell of each site."""
+        mott = {i: float(state.electrons) for i, state in self.problem.mott.items()}
+        return mott if self.outcome is None else mott | counts_at(self.problem, self.outcome.point)
+
+    @cached_property
+    def free_energy(self) -> float:
+        sites, entropy = self.problem.system.sites, self._entropy
+        for i, state in self.problem.mott.items():
+            fillings = np.clip(np.linalg.eigvalsh(mott_density(sites[i], state)), 0, 1)
+            entropy += sites[i].multiplicity * float(fermi.entropy(fillings).sum())
+        return self.total_energy - self.problem.system.kT * entropy
+
+    @cached_property
+    def total_energy(self) -> float:
+        problem, system = self.problem, self.problem.system
+        if self.outcome is None:
+            free = self.filling.grand_potential + self.mu * problem.lattice.electrons
+        else:
+            bounds = sum(slot.site.multiplicity * (s.barrier_energy + s.barrier_work) for slot, s in self.itinerant)
+            free = self.outcome.point.value - bounds
+        atoms = sum(system.sites[i].multiplicity * state.energy for i, state in problem.mott.items())
+        return float(free + system.kT * self._entropy + atoms)
+
+    @cached_property
+    def phases(self) -> dict[int, str]:
+        """By site."""
+        found = dict.fromkeys(self.problem.mott, "mott")
+        for slot, site in self.itinerant:
+            localised = site.partial_weights < LOCALISED_Z
+            found[slot.index] = "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
+        return found
+
+    @cached_property
+    def smallest_Z(self) -> float:
+        """Among the partly filled orbitals."""
+        if any(phase != "metal" for phase in self.phases.values()):
+            return 0.0
+        return min(float(site.partial_weights.min(initial=1.0)) for _, site in self.itinerant)
+
+    @cached_property
+    def mu_range(self) -> tuple[float, float]:
+        """The chemical potentials that give this state. None does if the first exceeds the second."""
+        insulating = self.filling.density_of_states() * self.problem.system.scale < 1e-7
+        below, above = self.filling.gap() if insulating else (0.0, 0.0)
+        gaps = [(self.mu + below, self.mu + above), *(state.gap for state in self.problem.mott.values())]
+        return max(low for low, _ in gaps), min(high for _, high in gaps)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether it converged, with μ inside every Mott gap."""
+        return self.converged and self.mu_range[0] <= self.mu_range[1] + 1e-9
+
+    @property
+    def is_minimum(self) -> bool:
+        return self.is_stationary and (self.outcome is None or self.outcome.stable) and self.stays_localised
+
+    @cached_property
+    def stays_localised(self) -> bool:
+        """Whether its localised orbitals resist a small R at zero smearing. Any smearing alone would hold them."""
+        shells, verdicts = self.problem.shells, [self._selective_orbitals_stay()]
+        for i, state in self.problem.mott.items():
+            if i in shells.embeddings:
+                site, charges = self.problem.system.sites[i], np.zeros(4)
+                places = charge_matrices(site.group)[1]
+                charges[places] = state.y[-len(places) :]
+                potential = site.double_counting.potential(charges)[places]
+                verdicts.append(stays_localised(shells.embeddings[i], state, _gain(site, site.group.general), potential))
+        return all(shells.team.gather(all(verdicts)))
+
+    def _selective_orbitals_stay(self) -> bool:
+        """The same test where other orbitals are itinerant, on the Hessian of f."""
+        selective = [(slot, site) for slot, site in self.itinerant if self.phases[slot.index] != "metal"]
+        if self.outcome is None or not selective:
+            return True
+        problem, point, scale = self.problem, self.outcome.point, self.problem.system.scale
+        gains = np.zeros((problem.count, problem.count))
+        for slot, site in selective:
+            shell, bath = (columns @ dagger(columns) for columns in site.localised)
+            gain = _gain(slot.site, shell @ slot.site.group.general @ bath)
+            gains[slot.parts[0], slot.parts[0]] = slot.site.multiplicity * gain / 2
+        expansion = expand(problem, point, spring_at(problem, point.sites, point.lattice.z, 1e4 * scale))
+        tangent = Tangent.at(problem, point, expansion).stiffened(-gains, np.zeros(problem.count))
+        return equation(tangent).way_down(1e-5 * scale) is None
+
+    @cached_property
+    def _entropy(self) -> float:
+        return self.filling.entropy()
+
+
+def counts_at(problem: Problem, point: Point) -> dict[int, float]:
+    """The electrons on one shell of each itinerant site."""
+    return {slot.index: float(point.y[slot.parts[2].start]) for slot in problem.slots}
+
+
+def mott_density(site: Site, state: Localised) -> Array:
+    first = len(site.group.general)
+    return combine(state.y[first : first + len(site.group.hermitian)], site.group.hermitian)
+
+
+def _gain(site: Site, directions: Array) -> Array:
+    """The hopping energy of a small X is −Tr X†κX. Here is κ between these directions of X.
+
+    κ = −K/(Δ(1 − Δ)) is the bare bands', which is exact where localising does not change an orbital's filling.
+    """
+    inverse = matrix_function(lambda d: np.maximum(d * (1 - d), 0.01) ** -0.5, site.bare.density)
+    kappa = -inverse @ hermitian_part(site.bare.kinetic) @ inverse
+    # An orbital that is empty or full in the bare bands tells nothing: it gets that of a half-filled band.
+    kappa = matrix_function(lambda k: np.where(k > 0.05 * site.bare.width, k, 1.6 * site.bare.width), kappa)
+    return overlaps(directions, kappa @ directions)
