@@ -11,7 +11,10 @@ import numpy as np
 from ldag import Bands, InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.bands import electrons_below
+from ldag.interfaces.material import Orbital
 from ldag.parallel import Team
+
+_FAR_BELOW = 2.0  # eV
 
 
 @contextmanager
@@ -71,3 +74,22 @@ def filled_bands(
                 f"{energies.max():.3f} eV; correct it, or give electrons"
             )
         return Bands(bands.eigenvalues, bands.projectors, bands.weights, float(count), **options)
+
+
+def low_filling_warning(source: object, bands: Bands, orbitals: tuple[Orbital, ...] | None) -> list[str]:
+    """Warn of the usual slip: counting only the d or f electrons when the bands hold the ligands' too."""
+    spins = 1 + bands.spinors
+    columns = [spins * index for index, orbital in enumerate(orbitals or ()) if orbital.l in (2, 3)]
+    if not columns or bands.comm or bands.electrons < 0.5:
+        return []
+    weights = bands.present * bands.weights[:, None]
+    shares = np.abs(bands.projectors[..., columns]) ** 2
+    lowest = np.einsum("skn,skna->sa", weights * bands.eigenvalues, shares).min()
+    below = bands.degeneracy * weights[bands.eigenvalues < lowest - _FAR_BELOW].sum()
+    if below < bands.electrons + 0.5:
+        return []
+    return [
+        f"{source}: with electrons = {bands.electrons:g} the Fermi level lies over {_FAR_BELOW:g} eV below "
+        "every d and f level; "
+        "it must count the electrons of all the bands that are read, not only the shell's"
+    ]

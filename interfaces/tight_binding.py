@@ -12,7 +12,7 @@ import numpy as np
 from ldag import memory
 
 _PHASES_AT_ONCE = 1 << 21
-_SAME_DISTANCE = 1e-4  # Å
+_SAME_SQUARE = 2e-3  # Å², between the squares of two bond lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +60,16 @@ class TightBinding:
         folded = np.fft.fftn(grid, axes=(1, 2, 3), norm="forward").reshape(spins, -1, size * size)
 
         home = (np.indices(mesh).reshape(3, -1).T + np.array(mesh) // 2) % mesh - np.array(mesh) // 2
-        images = home[:, None] + np.array(list(product(range(-2, 3), repeat=3))) * mesh  # [R, image, 3]
-        positions = images @ cell
+        periods = np.array(list(product(range(-2, 3), repeat=3))) * mesh
         bonds = (centres[None] - centres[:, None]).reshape(-1, 3)
         distinct, kinds = np.unique(bonds.round(6), axis=0, return_inverse=True)
         vectors, pairs, values = [], [], []
         for kind, bond in enumerate(distinct):
-            lengths = np.linalg.norm(positions + bond, axis=-1)
-            nearest = lengths < lengths.min(axis=1, keepdims=True) + _SAME_DISTANCE
-            rows, chosen = np.nonzero(nearest)[0], images[nearest]
+            # |x + p|² − |x|² for every R and period at once, as one matrix product
+            excess = (home @ cell + bond) @ (2 * periods @ cell).T + ((periods @ cell) ** 2).sum(axis=1)
+            nearest = excess < excess.min(axis=1, keepdims=True) + _SAME_SQUARE
+            rows, images = np.nonzero(nearest)
+            chosen = home[rows] + periods[images]
             share = np.exp(-2j * np.pi * (chosen @ kpoints[0])) / nearest.sum(axis=1)[rows]
             for pair in np.flatnonzero(kinds == kind):
                 vectors.append(chosen)

@@ -13,7 +13,7 @@ from ldag.interfaces import spinors
 from ldag.interfaces.dfttools.archive import Archive, read_header
 from ldag.interfaces.dfttools.frames import read_frame
 from ldag.interfaces.dfttools.wedge import read_wedge
-from ldag.interfaces.filling import filled_bands
+from ldag.interfaces.filling import filled_bands, low_filling_warning
 from ldag.interfaces.hdf5_file import Node
 from ldag.interfaces.material import Material
 from ldag.interfaces.projectors import orthonormalised, overlap_error, projected
@@ -65,6 +65,7 @@ def read_archive(
         kpoints=_kpoints(archive),
         wedge=wedge,
     )
+    notes += low_filling_warning(root.path, bands, orbitals)
     load_hopping = partial(_hopping, bands, vectors, _cell_shape(archive))
     return Material(bands, orbitals, None, tuple(notes), str(root.path), vectors, load_hopping)
 

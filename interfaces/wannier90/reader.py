@@ -13,7 +13,7 @@ from ldag import InputError, memory
 from ldag.arrays import dagger, finite_number
 from ldag.interfaces import spinors
 from ldag.interfaces.files import PathLike
-from ldag.interfaces.filling import check_filling, filled_bands
+from ldag.interfaces.filling import check_filling, filled_bands, low_filling_warning
 from ldag.interfaces.material import Material
 from ldag.interfaces.supercell import (
     cell_count,
@@ -31,7 +31,7 @@ from ldag.interfaces.wannier90.suspicions import suspicions
 from ldag.interfaces.wannier90.window import Window
 from ldag.parallel import Communicator, Team
 
-_COPIES = 8  # arrays the size of H[spin, k] that reading and solving hold at once
+_COPIES = 11  # arrays the size of H[spin, k] that reading and solving hold at once, measured on nickel
 
 
 def read_wannier90(
@@ -104,6 +104,7 @@ def read_wannier90(
         kpoints=kpoints,
         comm=comm,
     )
+    notes += low_filling_warning(source, bands, orbitals)
     return Material(bands, orbitals, crystal, tuple(notes), source, load_hopping=load_hopping)
 
 

@@ -38,7 +38,7 @@ def filled_in(path="input.toml", **values):
 
 def test_a_wannier90_run_without_an_electron_count(init):
     said = init(EXAMPLES / "srvo3" / "srvo3_t2g")
-    for finding in ("Atoms: SrVO3", "Pm-3m (221)", "equivalent to O1", "V       dxy", "degenerate sets of 3"):
+    for finding in ("Atoms: SrVO3", "Pm-3m (221)", "equivalent to O1", "V       dxy", "V d, to 0.01 eV: 3"):
         assert finding in said
     assert "Still to set there: electrons, U, J." in said
     (shell,) = tomllib.loads(Path("input.toml").read_text(encoding="utf-8"))["shell"]
@@ -70,6 +70,12 @@ def test_a_fermi_energy_outside_the_bands_is_not_used(init, tmp_path):
     said = init(write(tmp_path, {"_hr.dat": hr_text(random_hoppings(4)), ".win": win}))
     assert "30 eV in run.win lies outside" in said and "Still to set there: electrons" in said
     assert list(build_problem(filled_in(electrons=2)).shells[0].orbitals) == [0, 1]
+
+
+def test_without_d_or_f_orbitals_each_site_gets_a_shell(init, tmp_path):
+    init(write(tmp_path, {"_hr.dat": hr_text(random_hoppings(4)), ".win": win_text("O: s\nFe: sp", 4)}))
+    shells = build_problem(filled_in(electrons=2)).shells
+    assert [list(shell.orbitals) for shell in shells] == [[0], [1], [2, 3]]
 
 
 def test_many_orbitals_without_labels_are_left_to_the_user(init, tmp_path):

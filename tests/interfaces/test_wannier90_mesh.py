@@ -207,6 +207,11 @@ def test_bad_arguments(tmp_path, options, message):
         read(tmp_path, RUN.files(*MATRICES, "_hr.dat"), **options)
 
 
+def test_a_count_that_forgets_the_bands_below_the_shell_is_questioned(tmp_path):
+    assert read(tmp_path, RUN.files(*MATRICES, ".win"), electrons=5).notes == ()
+    assert "all the bands that are read" in read(tmp_path, {}, electrons=1).notes[0]
+
+
 def test_the_dft_mesh_is_interpolated_when_there_is_no_hamiltonian(tmp_path):
     material = read(tmp_path, RUN.files(*MATRICES, ".win"), kmesh=[3, 3, 2], electrons=2)
     np.testing.assert_allclose(hamiltonian_of(material)[0], bloch(RUN.hoppings, RUN.kpoints), atol=1e-8)

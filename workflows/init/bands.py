@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
+from ldag.atom.harmonics import SETS
 from ldag.bands import electrons_below
 from ldag.interfaces import Material, read_hdf5, read_wannier90
 from ldag.interfaces.hdf5_file import open_hdf5
@@ -118,19 +119,20 @@ def _draft(
 
 
 def _named_shells(material: Material, by_name: bool) -> list[str]:
-    """A table for the d or f orbitals of each site, or one for all the sites of an element."""
-    groups: dict[tuple[str, int], list[int]] = {}
+    """A table for each site's d or f orbitals (failing those, any), or one for a whole element."""
+    groups: dict[tuple[str, int | None], list[int]] = {}
     orbitals = material.orbitals or ()
+    has_d_or_f = any(orbital.l in (2, 3) for orbital in orbitals)
     for column, orbital in enumerate(orbitals):
-        if orbital.l in (2, 3):
+        if orbital.l in (2, 3) or not has_d_or_f:
             groups.setdefault((orbital.site, orbital.l), []).append(column)
     lines, covered = [], set()
     for (site, l), columns in groups.items():
         if columns[0] in covered:
             continue
-        whole = len(columns) == 2 * l + 1 and _is_one_shell(material, columns)
+        whole = l in (2, 3) and len(columns) == 2 * l + 1 and _is_one_shell(material, columns)
         atoms = sorted([site, *orbitals[columns[0]].aliases], key=len) if by_name else []  # the element first
-        for atom, name in ((atom, name) for atom in atoms for name in ("spdf"[l], "t2g", "eg")):
+        for atom, name in ((atom, name) for atom in atoms for name in SETS):
             chosen = _selected(material, atom, name)
             if columns in chosen and all(other in groups.values() for other in chosen):
                 covered |= {other[0] for other in chosen}

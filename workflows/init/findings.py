@@ -77,7 +77,7 @@ def _orbitals(material: Material, electrons: float | None) -> list[str]:
     for name, columns in shells.items():
         steps = np.diff(np.linalg.eigvalsh(levels[np.ix_(columns, columns)])) > _DEGENERATE
         pattern = " + ".join(map(str, np.bincount(np.concatenate([[0], np.cumsum(steps)]))))
-        lines.append(f"Symmetry of {name or 'the orbitals'}: levels in degenerate sets of {pattern}")
+        lines.append(f"Degeneracy of {name or 'the orbitals'}, to {_DEGENERATE} eV: {pattern}")
     return lines
 
 
