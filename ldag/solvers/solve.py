@@ -15,6 +15,7 @@ from ldag.bands import Bands
 from ldag.errors import InputError
 from ldag.local.embedding import ANSATZES, embedding
 from ldag.models import Model
+from ldag.nested.outer import nested_forward, nested_newton
 from ldag.parallel import Team
 from ldag.shell import Shell, vector
 from ldag.solution import Progress, Solution, Start
@@ -28,7 +29,7 @@ from ldag.solvers.problem import Shells
 from ldag.solvers.sites import SymmetryChoice, System, build_system, spin_type
 from ldag.solvers.state import State
 
-METHODS: dict[str, Method] = {"newton": newton}
+METHODS: dict[str, Method] = {"newton": newton, "nested-newton": nested_newton, "nested-forward": nested_forward}
 # Zero smearing is this kT, in bandwidths. It moves E by about kT²/Z, and keeps a flat band's filling defined.
 LEAST_SMEARING = 1e-7
 

@@ -1,0 +1,310 @@
+"""The paper's map T at fixed n⁰, from one R to the next, and its fixed point.
+
+T is the Slater-determinant step, which turns R into D, followed by the φ-matrix step, which turns D into a
+new R. At fixed n⁰, R is a linear function of the hybridisations in y, so the map is written for y. The
+charges in y go along, and keep the double counting self-consistent.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ldag.arrays import Array, combine, components, dagger, overlaps
+from ldag.lattice.multipliers import Spring
+from ldag.local.renormalisation import Renormalisation
+from ldag.nested.local_step import Ground, Ties, first_ground, ground_state, with_responses
+from ldag.nested.steps import without_collapse
+from ldag.solvers.functional import Expansion, Point, evaluate, expand, renormalisations, spring_at
+from ldag.solvers.problem import Problem, Slot
+
+GAUGE_STIFFNESS = 300.0  # in energy scales. The penalty vanishes at a solution, whatever its size
+RIGID = 1e6  # a spring that lets the density go by no more than rounding once its anchor has caught up
+LONGEST_STEP = 0.3  # of R
+LEAST_FRACTION = 0.3  # of R that one step of Newton's method must leave
+
+
+@dataclass(frozen=True, eq=False)
+class Slater:
+    """The Slater-determinant step at some R and n⁰. Its fields hold D."""
+
+    point: Point
+    expansion: Expansion
+
+    def levels_at(self, y: Array) -> Array:
+        return self.point.lattice.z + self.expansion.dz @ (y - self.point.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One application of T, with the variational energy of its result."""
+
+    recursion: "Recursion"
+    before: Slater
+    grounds: dict[int, Ground]  # of this rank's sites
+    y: Array  # of the new φ
+    fields: Array  # of F
+    after: Slater
+
+    @cached_property
+    def change(self) -> float:
+        """The largest entry of 2 (T[R] − R) √(n⁰(1 − n⁰)): at half filling, of T[R] − R."""
+        pairs = zip(self.before.point.sites, self.after.point.sites, strict=True)
+        charges = (self.after.point.y - self.before.point.y)[self.recursion.charges]
+        return max(*(2 * float(np.abs(new.X - old.X).max()) for old, new in pairs), np.abs(charges).max())
+
+    @property
+    def slip(self) -> Array:
+        """φ's density less n⁰, in the places of y."""
+        return self.y - self.after.point.y
+
+    @property
+    def given(self) -> Array:
+        """The fields of F, without those that only fix the gauge."""
+        return np.where(self.recursion.densities, self.fields, self.before.expansion.fields)
+
+    @cached_property
+    def value(self) -> float:
+        """The free energy, with the springs."""
+        recursion, ties = self.recursion, self.recursion.ties
+        multipliers = ties.rows @ (self.fields - recursion.with_anchor(self.before))
+        stretch = ties.rows @ self.y - ties.targets - ties.compliances * multipliers / 2
+        return float(self.after.point.value + recursion.anchor @ self.slip + multipliers @ stretch)
+
+    @property
+    def noise(self) -> float:
+        point = self.after.point
+        sizes = abs(point.local_energy) + abs(point.lattice.value) + np.abs(self.fields) @ np.abs(self.y)
+        return float(5e-14 * (sizes + self.recursion.problem.system.scale))
+
+    def with_responses(self, accuracy: float) -> "Step":
+        slots = {slot.index: slot for slot in self.recursion.problem.slots}
+        return replace(
+            self, grounds={i: with_responses(slots[i], g, accuracy) for i, g in self.grounds.items()}
+        )
+
+    @property
+    def susceptibility(self) -> Array:
+        problem = self.recursion.problem
+        matrix = np.zeros((problem.count, problem.count))
+        for slot in problem.slots:
+            if slot.index in self.grounds:
+                matrix[slot.y, slot.y] = self.grounds[slot.index].susceptibility
+        return problem.shells.team.sum(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    """T at the n⁰ in `held`."""
+
+    problem: Problem
+    held: Array  # y
+    spring: Spring  # of the lattice
+    anchor: Array  # F's multipliers at which φ's spring is slack, in the places of y
+    ties: Ties  # the natural directions of each density, and then the gauge
+    hermitian: bool  # whether the gauge is fixed in full, or only among orbitals of equal filling
+
+    @classmethod
+    def at(
+        cls, problem: Problem, y: Array, z: Array, fields: Array, stiffness: float, hermitian: bool
+    ) -> "Recursion":
+        """With both springs slack at the lattice's z and at F's fields. The stiffness is in energy scales."""
+        sites, scale = renormalisations(problem, y), problem.system.scale
+        rows, compliances, gauges = [], [], []
+        for slot, site in zip(problem.slots, sites, strict=True):
+            directions, widths = site.natural_directions
+            rows.append(directions @ np.eye(problem.count)[slot.parts[1]])
+            compliances.append(widths**2 / (stiffness * scale * slot.site.multiplicity))
+            gauges.append(_gauge_rows(site, hermitian) @ np.eye(problem.count)[slot.parts[0]])
+        natural, gauge = np.vstack(rows), np.vstack(gauges)
+        ties = Ties(
+            np.vstack([natural, gauge]),
+            np.append(natural @ y, np.zeros(len(gauge))),
+            np.concatenate([*compliances, np.full(len(gauge), 1 / (GAUGE_STIFFNESS * scale))]),
+        )
+        spring = spring_at(problem, sites, z, stiffness * scale)
+        return cls(problem, y, spring, np.where(_places(problem, 1), fields, 0), ties, hermitian)
+
+    @cached_property
+    def densities(self) -> Array:
+        return _places(self.problem, 1)
+
+    @cached_property
+    def charges(self) -> Array:
+        return _places(self.problem, 2)
+
+    def holding(self, y: Array) -> "Recursion":
+        """At another n⁰, with the same springs."""
+        targets = self.ties.rows @ np.where(self.densities, y, 0)
+        return replace(self, held=y, ties=replace(self.ties, targets=targets))
+
+    def with_anchor(self, slater: Slater) -> Array:
+        return np.where(self.densities, self.anchor, slater.expansion.fields)
+
+    def slater(self, c: Array, y: Array, z: Array, accuracy: float) -> Slater | None:
+        """For the R in y, from the guess z. The amplitudes c enter the energy alone."""
+        y = np.where(self.densities, self.held, y)
+        # `expand` corrects the result to first order, which squares the error.
+        point = evaluate(self.problem, c, y, self.spring, z, min(1e-5, 0.01 * np.sqrt(accuracy)))
+        if point is None or not point.lattice.found:
+            return None
+        return Slater(point, expand(self.problem, point, self.spring))
+
+    def apply(self, before: Slater | None, grounds: dict[int, Ground], accuracy: float) -> Step | None:
+        """The rest of T, with `grounds` as first guesses. None if either step fails."""
+        if before is None:
+            return None
+        problem, team, given = self.problem, self.problem.shells.team, self.with_anchor(before)
+        slots = [slot for slot in problem.slots if slot.embedding is not None]
+
+        def solve(slot: Slot) -> Ground | None:
+            last = grounds.get(slot.index)
+            if last is None:
+                c = before.point.c[slot.c].view(slot.embedding.space.dtype)  # type: ignore[union-attr]
+                last = first_ground(slot, c, given[slot.y])
+            return ground_state(slot, given[slot.y], self.ties.of(slot), last, accuracy / 30)
+
+        found = {s.index: g for s, g in zip(slots, team.map(solve, slots), strict=True) if g is not None}
+        if not all(team.gather(len(found) == len(slots))):
+            return None
+        results = np.zeros((2, problem.count))
+        for slot in slots:
+            results[:, slot.y] = found[slot.index].y, found[slot.index].fields
+        y, fields = team.sum(results)
+        guess = before.levels_at(np.where(self.densities, self.held, y))
+        after = self.slater(problem.joined([ground.c for ground in found.values()]), y, guess, accuracy)
+        return None if after is None else Step(self, before, found, y, fields, after)
+
+    def from_guess(self, last: Step, y: Array, accuracy: float) -> Step | None:
+        """T of the R in y."""
+        before = self.slater(last.after.point.c, y, last.after.levels_at(y), accuracy)
+        return self.apply(before, last.grounds, accuracy)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """The Jacobian of T is −χ g″, with χ = L Lᵀ the response of φ at fixed n⁰ and g″ that of the lattice."""
+
+    stiffness: Array  # −∂(multipliers)/∂(targets), [tie, tie]
+    follows: Array  # ∂y/∂(targets) at fixed D, without the densities themselves: [y, tie]
+    modes: Array  # the eigenvectors, as the columns of one such L
+    eigenvalues: Array  # falling
+
+    @classmethod
+    def of(cls, step: Step, ties: Ties, hessian: Array) -> "Linearised":
+        chi, free = step.susceptibility, ~step.recursion.densities
+        stiffness = ties.stiffness(chi)
+        follows = chi @ ties.rows.T @ stiffness * free[:, None]
+        values, vectors = np.linalg.eigh((chi - follows @ ties.rows @ chi)[np.ix_(free, free)])
+        L = np.eye(len(free))[:, free] @ vectors * np.sqrt(np.maximum(values, 0))
+        curvatures, modes = np.linalg.eigh(L.T @ hessian @ L)
+        return cls(stiffness, follows, L @ modes, -curvatures)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How to solve T[R] = R."""
+
+    newton: bool
+    descending: bool  # keep the energy falling. Without that, Newton's method also finds saddle points
+    most_steps: int
+    sliding: bool = False  # move the springs' anchors along, so that n⁰ is met exactly
+
+
+def fixed_point(step: Step, scheme: Scheme, tolerance: float, watch: Callable[[Step], bool]) -> Step:
+    """Iterate until the change is within the tolerance. `watch` sees every step, and may end the iteration."""
+    for _ in range(scheme.most_steps - 1):
+        if watch(step) or step.change < tolerance:
+            return step
+        recursion = step.recursion
+        if scheme.sliding:
+            z = step.after.point.lattice.z
+            recursion = Recursion.at(
+                recursion.problem, recursion.held, z, step.fields, RIGID, recursion.hermitian
+            )
+        accuracy = max(tolerance / 3, min(step.change, 0.01) ** 2 if scheme.newton else 1e-3 * step.change)
+        following = _newton_step(recursion, step, scheme.descending, accuracy) if scheme.newton else None
+        following = following or _forward_step(recursion, step, accuracy)
+        if following is None:
+            return step
+        step = following
+    watch(step)
+    return step
+
+
+def _forward_step(recursion: Recursion, step: Step, accuracy: float) -> Step | None:
+    """R ← T[R]. An eigenvalue below −1 would make that raise the energy: then go only part of the way."""
+    following = recursion.apply(step.after, step.grounds, accuracy)
+    before, move = step.before.point.y, step.after.point.y - step.before.point.y
+    for fraction in (0.5, 0.2, 0.05):
+        if following is not None:
+            again = following.after.point.y - following.before.point.y
+            if again @ move > -0.9 * move @ move or following.change < 10 * accuracy:
+                break
+        following = recursion.from_guess(step, before + fraction * move, accuracy)
+    return following
+
+
+def _newton_step(recursion: Recursion, step: Step, descending: bool, accuracy: float) -> Step | None:
+    """R ← R + (1 − Jacobian)⁻¹ (T[R] − R). None if that does not lower the energy."""
+    step, hessian, after = step.with_responses(0.01), step.before.expansion.hessian, step.after.point
+    linear = Linearised.of(step, recursion.ties, hessian)
+    gaps = np.maximum(np.abs(1 - linear.eigenvalues), 0.3 * step.change)
+    gaps = gaps if descending else np.copysign(gaps, 1 - linear.eigenvalues)
+    beyond = -linear.modes @ (linear.modes.T @ hessian @ (after.y - step.before.point.y) / gaps)
+    for length in (1.0, 0.3):
+        following = recursion.from_guess(step, shifted(recursion.problem, after, length * beyond), accuracy)
+        if following is not None and (
+            not descending or following.value < step.value + _slack(step, accuracy)
+        ):
+            return following
+    return None
+
+
+def _slack(step: Step, accuracy: float) -> float:
+    """What rounding, inexact steps and a sliding anchor may add to the energy."""
+    slid = abs((step.fields - step.recursion.anchor) @ step.slip) if step.change > 1e-3 else 0.0
+    return step.noise + accuracy**2 * step.recursion.problem.system.scale + slid
+
+
+def shifted(problem: Problem, point: Point, move: Array) -> Array:
+    """y + move at fixed n⁰, with R changing by a limited amount."""
+    pairs = list(zip(problem.slots, point.sites, strict=True))
+    largest = max(
+        np.abs(combine(site.slopes @ _matrices(slot, move), site.group.general)).max() for slot, site in pairs
+    )
+    y = point.y + move / max(1.0, largest / LONGEST_STEP)
+    for (slot, site), new in zip(pairs, renormalisations(problem, y), strict=True):
+        y[slot.parts[0]] = hybridisations(site, without_collapse(site.R, new.R, LEAST_FRACTION))
+    return y
+
+
+def hybridisations(site: Renormalisation, R: Array) -> Array:
+    """The part of y that gives this R at the site's density."""
+    return 2 * components(site.group.general, R @ (site.orbitals * site.s) @ dagger(site.orbitals))
+
+
+def _matrices(slot: Slot, y: Array) -> Array:
+    return y[slot.parts[0].start : slot.parts[1].stop]
+
+
+def _places(problem: Problem, part: int) -> Array:
+    mask = np.zeros(problem.count, dtype=bool)
+    for slot in problem.slots:
+        mask[slot.parts[part]] = True
+    return mask
+
+
+def _gauge_rows(site: Renormalisation, hermitian: bool) -> Array:
+    """The anti-Hermitian components of X that are held at zero: all, or those that commute with n⁰.
+
+    Turning the quasiparticle orbitals changes no energy. Left free, it would give T the eigenvalue 1.
+    """
+    turns = site.group.antihermitian
+    rows = np.eye(len(site.group.general))[len(site.group.hermitian) :]
+    if hermitian or not len(turns):
+        return rows
+    changes = turns @ site.density - site.density @ turns
+    values, vectors = np.linalg.eigh(overlaps(changes, changes))
+    return vectors[:, values < 1e-12].T @ rows
