@@ -10,17 +10,30 @@ if TYPE_CHECKING:
     from ldag.workflows.calculator import LDAG
     from ldag.workflows.dft import gpaw_engine
     from ldag.workflows.loop import charge_loop
+    from ldag.workflows.plots import band_structure, density_of_states
     from ldag.workflows.result import Result
     from ldag.workflows.result_file import read_result
     from ldag.workflows.runner import run
     from ldag.workflows.sweeps import sweep
 
-__all__ = ["LDAG", "Result", "charge_loop", "gpaw_engine", "read_result", "run", "sweep"]
+__all__ = [
+    "LDAG",
+    "Result",
+    "band_structure",
+    "charge_loop",
+    "density_of_states",
+    "gpaw_engine",
+    "read_result",
+    "run",
+    "sweep",
+]
 
 _MODULES = {
     "LDAG": "calculator",
     "Result": "result",
+    "band_structure": "plots",
     "charge_loop": "loop",
+    "density_of_states": "plots",
     "gpaw_engine": "dft",
     "read_result": "result_file",
     "run": "runner",

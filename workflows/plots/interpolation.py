@@ -1,0 +1,132 @@
+"""Bands between the points of a mesh, where no Hamiltonian can be interpolated but only its eigenvalues."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ldag.interfaces.kpath import KPath
+from ldag.interfaces.material import Crystal
+from ldag.interfaces.tight_binding import mesh_of
+from ldag.workflows.plots.source import Source
+
+_SAME_ENERGY = 5e-3  # eV
+_CLEAR_OF_WINDOW = 0.5  # eV
+_IMAGES = np.array(list(product(range(-2, 3), repeat=3)))
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPoints:
+    """The quasiparticles at those points of the mesh that lie on a path."""
+
+    distances: np.ndarray  # [point]
+    energies: np.ndarray  # [channel, point, band]
+    weights: np.ndarray
+
+
+def interpolated(source: Source, path: KPath) -> tuple[list[np.ndarray], MeshPoints, str]:
+    """Kohn–Sham energies, quasiparticle energies and weights as [channel, k, band], and the mesh's name.
+
+    Raises ValueError with the reason why that cannot be done.
+    """
+    assert source.result.material is not None
+    bands, (bare, dressed) = source.result.material.bands, source.on_own_mesh
+    assert bands.kpoints is not None
+    copies = dressed.energies.reshape(
+        len(dressed.energies), -1, len(bands.weights), dressed.energies.shape[-1]
+    )
+    kept = _whole_bands(source)
+    doubled = kept * (dressed.energies.shape[-1] // bare.energies.shape[-1])
+    if np.ptp(copies[..., :doubled], axis=1).max() > _SAME_ENERGY:
+        raise ValueError(
+            "the solution has less symmetry than its wedge of k-points; solve it on the whole mesh"
+        )
+    own = np.s_[:, : len(bands.weights), :doubled]
+    fields = [bare.energies[..., :kept], dressed.energies[own], dressed.weights[own]]
+    kpoints, origins = _whole_zone(bands.kpoints, source.crystal if bands.wedge else None, fields[:2])
+    if (mesh := mesh_of(kpoints)) is None:
+        raise ValueError("the k-points do not form a regular mesh")
+    fields = [field[:, origins] for field in fields]
+    curves = [smoothest(kpoints, mesh, field, path.cell, path.kpoints) for field in fields]
+    curves[2] = np.clip(curves[2], fields[2].min(), fields[2].max())
+    distances, found = _on_path(kpoints, mesh, path)
+    return curves, MeshPoints(distances, fields[1][:, found], fields[2][:, found]), " × ".join(map(str, mesh))
+
+
+def smoothest(
+    kpoints: np.ndarray, mesh: tuple[int, ...], values: np.ndarray, cell: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """The periodic function through values[channel, k, band] that has the least Σ |R|⁶ |c_R|², at `targets`.
+
+    The mesh fixes the sum of the Fourier coefficients c_R over the images of R. Sharing it in proportion to
+    |R|⁻⁶ keeps the lattice's symmetry, and rings less at a kink than giving it all to the nearest image.
+    """
+    size = np.array(mesh)
+    grid = np.zeros((*mesh, len(values), values.shape[-1]))
+    grid[*_indices(kpoints, kpoints[0], size).T] = values.swapaxes(0, 1)
+    sums = np.fft.fftn(grid, axes=(0, 1, 2), norm="forward").reshape(len(kpoints), -1)
+    home = (np.indices(mesh).reshape(3, -1).T + size // 2) % size - size // 2
+    shifts = _IMAGES[(_IMAGES[:, size == 1] == 0).all(axis=1)] * size
+    shares = 1 / (np.linalg.norm((home[:, None] + shifts) @ cell, axis=-1) ** 6 + 1e-30)
+    shares /= shares.sum(axis=1, keepdims=True)
+    angles = 2j * np.pi * (targets - kpoints[0])
+    kernel = np.exp(angles @ home.T) * (np.exp(angles @ shifts.T) @ shares.T)
+    return (kernel @ sums).real.reshape(len(targets), len(values), -1).swapaxes(0, 1)
+
+
+def _whole_bands(source: Source) -> int:
+    """How many bands, from the lowest, are there at every k-point."""
+    assert source.result.material is not None
+    bands, dft = source.result.material.bands, source.result.input.dft
+    counts = bands.present.sum(axis=-1)
+    # Bands keep their numbers only if none crosses the lower edge of the window.
+    clear = dft and dft.window and source.on_own_mesh[0].energies.min() > dft.window[0] + _CLEAR_OF_WINDOW
+    if counts.min() < counts.max() and not clear:
+        raise ValueError("bands cross the lower edge of the window, or may, and so cannot be told apart")
+    return int(counts.min())
+
+
+def _whole_zone(
+    kpoints: np.ndarray, crystal: Crystal | None, energies: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The images of the k-points under the crystal's symmetry and time reversal, and where each came from."""
+    if crystal is None:
+        return kpoints, np.arange(len(kpoints))
+    from ase import Atoms
+
+    from ldag.interfaces.structure import symmetry_operations
+
+    kinds = np.unique(crystal.elements, return_inverse=True)[1] + 1
+    atoms = Atoms(numbers=kinds, cell=crystal.cell, scaled_positions=crystal.positions, pbc=True)
+    matrices = np.unique([sign * op.matrix for op in symmetry_operations(atoms) for sign in (1, -1)], axis=0)
+    images, origins = (kpoints @ matrices).reshape(-1, 3), np.tile(np.arange(len(kpoints)), len(matrices))
+    keys = np.floor((images + 0.37e-4) % 1 * 1e4)
+    _, firsts, twins = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    if any(
+        np.abs(e[:, origins] - e[:, origins[firsts[twins.ravel()]]]).max() > _SAME_ENERGY for e in energies
+    ):
+        raise ValueError("the bands have less symmetry than the crystal; solve them on the whole mesh")
+    return images[firsts], origins[firsts]
+
+
+def _on_path(kpoints: np.ndarray, mesh: tuple[int, ...], path: KPath) -> tuple[np.ndarray, np.ndarray]:
+    """The distances at which the path meets the mesh, and the k-points that it meets there."""
+    size, numbers = np.array(mesh), np.empty(mesh, int)
+    numbers[*_indices(kpoints, kpoints[0], size).T] = np.arange(len(kpoints))
+    distances, found = [], []
+    for segment in path.segments:
+        start, end = (path.kpoints[segment][[0, -1]] - kpoints[0]) * size
+        axis = np.abs(end - start).argmax()
+        low, high = sorted((start[axis], end[axis]))
+        along = (np.arange(np.ceil(low - 1e-4), high + 1e-4) - start[axis]) / (end - start)[axis]
+        places = start + along[:, None] * (end - start)
+        hit = np.abs(places - np.rint(places)).max(axis=1) < 1e-3
+        distances.append(np.interp(along[hit], [0, 1], path.distances[segment][[0, -1]]))
+        found.append(numbers[*(np.rint(places[hit]).astype(int) % size).T])
+    return np.concatenate(distances), np.concatenate(found)
+
+
+def _indices(kpoints: np.ndarray, origin: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.rint((kpoints - origin) * size).astype(int) % size

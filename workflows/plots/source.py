@@ -1,0 +1,187 @@
+"""A result's Kohn–Sham and quasiparticle states, on its own k-points or on any others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+import ldag
+from ldag import Bands, Model, spectra
+from ldag.atom.spin import Spin, spin_orbit
+from ldag.interfaces.files import PathLike
+from ldag.interfaces.material import Crystal
+from ldag.interfaces.supercell import repeat_hopping
+from ldag.interfaces.tight_binding import TightBinding
+from ldag.lattice.bare import bare_shells
+from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
+from ldag.parallel import SERIAL
+from ldag.shell import vector
+from ldag.spectra import States
+from ldag.workflows.problem import build_shells
+from ldag.workflows.result import Result
+from ldag.workflows.result_file import read_result
+
+_LEAST_SMEARING = 1e-6
+_SHELL_CHARACTER = 0.3  # a state with this share on the shells belongs in the picture
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    result: Result
+
+    @classmethod
+    def of(cls, result: Result | PathLike) -> Source:
+        result = result if isinstance(result, Result) else read_result(result)
+        if result.material and result.material.bands.comm:
+            raise ldag.InputError("this result holds one rank's k-points; write it, and plot the file")
+        return cls(result)
+
+    @cached_property
+    def model(self) -> Model | None:
+        """One site of the model, if the bands are one."""
+        table = self.result.input.bands
+        if table is None or table.model is None:
+            return None
+        assert table.levels is not None and table.electrons is not None
+        model = ldag.bethe(table.levels, table.electrons, table.half_bandwidth)
+        return model if table.model == "bethe" else replace(model, lattice="cubic")
+
+    @property
+    def bands(self) -> Bands | Model:
+        bands = self.result.material.bands if self.result.material else self.model
+        assert bands is not None
+        return bands
+
+    @property
+    def native(self) -> Spin:
+        return native_spin(self.bands)
+
+    @property
+    def spin(self) -> Spin:
+        """The solution's type of spin, which may be more general than that of the bands."""
+        channels, size, _ = self.result.solution.shells[0].R.shape
+        if size > len(self.result.sites[0].columns):
+            return Spin.SPINOR
+        return Spin.COLLINEAR if channels == 2 else Spin.DEGENERATE
+
+    @property
+    def supercell(self) -> np.ndarray | None:
+        return self.result.input.bands.supercell if self.result.input.bands else None
+
+    @property
+    def crystal(self) -> Crystal | None:
+        if self.model is None:
+            return self.result.material.crystal if self.result.material else None
+        from ldag.interfaces.supercell import repeat_crystal
+
+        cube = Crystal(np.eye(3), ("X",), np.zeros((1, 3)))
+        return cube if self.supercell is None else repeat_crystal(cube, self.supercell)
+
+    @cached_property
+    def hopping(self) -> TightBinding | None:
+        if self.model is None:
+            return self.result.material.hopping if self.result.material else None
+        if self.model.lattice == "bethe":
+            return None
+        steps = np.eye(3, dtype=int)
+        blocks = np.array([[self.model.levels, *[np.diag(-self.model.half_bandwidth / 6)] * 6]], complex)
+        cubic = TightBinding(np.vstack([[0, 0, 0], steps, -steps]), blocks)
+        return cubic if self.supercell is None else repeat_hopping(cubic, self.supercell, None)
+
+    @cached_property
+    def fermi_energy(self) -> float:
+        """Of the Kohn–Sham bands, for the same electrons and smearing."""
+        kT = max(self.result.input.smearing, _LEAST_SMEARING)
+        if self.result.material is None:
+            return self._exact_fermi_energy(kT)
+        columns = [self.native.columns(np.array(self.result.sites[0].columns))]
+        return bare_shells(zone_of(self.bands, self.native), columns, self.bands.electrons, kT, SERIAL)[1]
+
+    def on_hamiltonian(self, hamiltonian: np.ndarray, weights: np.ndarray) -> tuple[States, States]:
+        """Kohn–Sham states and quasiparticles of H[spin, k, a, b], with the projector columns first."""
+        return self._states(
+            self._zone(hamiltonian, weights, self.native),
+            self._zone(promoted(hamiltonian, self.native, self.spin), weights, self.spin),
+        )
+
+    def on_kpoints(self, kpoints: np.ndarray) -> tuple[States, States]:
+        assert self.hopping is not None
+        return self.on_hamiltonian(self.hopping.on(kpoints), np.full(len(kpoints), 1 / len(kpoints)))
+
+    def on_band_energies(self, x: np.ndarray, weights: np.ndarray) -> tuple[States, States]:
+        """Of a model's H = x W + levels."""
+        assert self.model is not None
+        hamiltonian = x[:, None, None] * np.diag(self.model.half_bandwidth) + self.model.levels
+        return self.on_hamiltonian(hamiltonian[None], weights)
+
+    @cached_property
+    def on_own_mesh(self) -> tuple[States, States]:
+        """In the order of the bands' k-points, which repeat if the solution breaks their wedge's symmetry."""
+        bands = self.bands
+        if isinstance(bands, Model):
+            return self.on_band_energies(np.array([-1.0, 0.0, 1.0]), np.full(3, 1 / 3))
+        bare, zone = (
+            replace(
+                zone_of(bands, spin), hamiltonian=embedded(bands, spin, slice(None))[0], weights=bands.weights
+            )
+            for spin in (self.native, self.spin)
+        )
+        return self._states(bare, spectra.unfolded(zone, self._dressing(zone)))
+
+    @cached_property
+    def window(self) -> tuple[float, float]:
+        """The energies, from the Fermi level, at which the shells' orbitals have their bands."""
+        orbitals = np.concatenate([site.columns for site in self.result.sites])
+        found = []
+        for states, spin in zip(self.on_own_mesh, (self.native, self.spin), strict=True):
+            character = states.characters[..., spin.columns(orbitals)].sum(axis=-1)
+            chosen = character > _SHELL_CHARACTER * np.maximum(states.weights, 1e-6) * min(1, character.max())
+            found.append(np.append(states.energies[chosen], 0.0))
+        bare, dressed = found
+        span = np.ptp(bare) or 1.0
+        shown = np.append(bare, dressed[np.abs(dressed) < 3 * span])  # An empty orbital may be far away.
+        margin = 0.12 * max(np.ptp(shown), span)
+        return float(shown.min() - margin), float(shown.max() + margin)
+
+    def _zone(self, hamiltonian: np.ndarray, weights: np.ndarray, spin: Spin) -> Zone:
+        return Zone(hamiltonian, weights, len(spin.columns(np.arange(self.bands.orbital_count))), spin)
+
+    def _states(self, bare: Zone, zone: Zone) -> tuple[States, States]:
+        plain = spectra.undressed(bare, self.fermi_energy)
+        return spectra.states(bare, plain), spectra.states(zone, self._dressing(zone))
+
+    def _dressing(self, zone: Zone) -> spectra.Dressing:
+        solution, field = self.result.solution, vector("field", self.result.input.solver.get("field", 0.0))
+        shells = zip((site.columns for site in self.result.sites), solution.shells, self._added, strict=True)
+        return spectra.dressed(zone, self.native, solution.chemical_potential, field, list(shells))
+
+    @cached_property
+    def _added(self) -> list[np.ndarray | float]:
+        """Each shell's λ L·S."""
+        input, sites = self.result.input, self.result.sites
+        if not any(table.spin_orbit for table in input.shells):
+            return [0.0] * len(sites)
+        # Without its interaction, a shell needs no file that the input names.
+        tables = [
+            replace(table, interaction="kanamori", U=0.0, J=0.0, U_prime=None) for table in input.shells
+        ]
+        cells = input.bands.cells if input.bands else 1
+        shells, _ = build_shells(tables, self.result.material, self.bands.orbital_count, cells)
+        return [
+            shell.spin_orbit * spin_orbit(site.harmonics)
+            if shell.spin_orbit and site.harmonics is not None
+            else 0.0
+            for shell, site in zip(shells, sites, strict=True)
+        ]
+
+    def _exact_fermi_energy(self, kT: float) -> float:
+        from ldag.lattice.step import Lattice, fill_to_count
+
+        zone, nothing = zone_of(self.bands, self.native), np.zeros((1, 0, 0))
+        lattice = Lattice(
+            zone.hamiltonian, zone.weights, 0, self.bands.electrons, zone.spin, kT, zone.continuum
+        )
+        guess = bare_shells(zone, [np.arange(zone.columns)], self.bands.electrons, kT, SERIAL)[1]
+        return fill_to_count(lattice, nothing, nothing, guess)[1]
