@@ -1,11 +1,14 @@
 """Sharing work over MPI ranks and threads. Without either, every method is the plain serial one."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ldag.arrays import Array
 
@@ -68,3 +71,15 @@ class Team:
 
 
 SERIAL = Team()
+
+
+@contextmanager
+def working_team(comm: Communicator | None, threads: int) -> Iterator[Team]:
+    """A team whose threads replace the BLAS library's, which only slow the small matrices here."""
+    with _blas().limit(limits=1), ThreadPoolExecutor(threads) if threads > 1 else nullcontext() as pool:
+        yield Team(comm, pool, threads)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()

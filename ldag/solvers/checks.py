@@ -1,5 +1,7 @@
 """Checks on a finished state: whether the assumed symmetry held, and what the user should be warned of."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ldag.arrays import Array, dagger, hermitian_part
@@ -8,6 +10,7 @@ from ldag.lattice.zone import native_spin
 from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solvers.observables import Local
 from ldag.solvers.state import State
+from ldag.solvers.transfer import has_run_away
 from ldag.solvers.valences import EDGE_WEIGHT
 
 # Noise in the levels moves Δ by noise ÷ kT near the Fermi surface, so the test of Δ allows more than the probes' did.
@@ -56,6 +59,11 @@ def warnings_of(states: list[State], local: dict[int, Local], smearing: float) -
         found.append(
             "this is a minimum at fixed double-counting potentials only: frozen bands have no Hartree energy to stop "
             "charge moving between the shells, and a state in which it has moved lies lower (see other_phases)"
+        )
+    elif has_run_away(replace(state.problem, mott={}), state.counts):
+        found.append(
+            "charge has moved between the shells, and the double counting drives that: frozen bands have no Hartree "
+            'energy to resist it. Check with the charge loop, or with double_counting = "nominal"'
         )
     for slot, site in state.itinerant:
         weights = site.partial_weights

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -66,14 +66,18 @@ def local_values(state: State) -> dict[int, Local]:
             own.dimension,
             levels if problem.shells.team.size == 1 else partial(tuple, levels()),
         )
-    return {i: local for part in problem.shells.team.gather(found) for i, local in part.items()}
+    free = {i: _free_shell(state, site) for i, site in enumerate(problem.system.sites) if site.is_free}
+    return free | {i: local for part in problem.shells.team.gather(found) for i, local in part.items()}
 
 
-def solution_of(states: list[State], iterations: int, zero_smearing: bool, warnings: list[str]) -> Solution:
+def solution_of(states: list[State], local: dict[int, Local], iterations: int, zero_smearing: bool, warnings: list[str]) -> Solution:
     state, system = states[0], states[0].problem.system
     low, high = state.mu_range
     mu = (low + high) / 2 if low < high and np.isfinite(high - low) else float(np.clip(state.mu, *sorted((low, high))))
-    local, dressings = local_values(state), _dressings(state, mu)
+    dressings = _dressings(state, mu)
+    for i, site in enumerate(system.sites):
+        if site.is_free:
+            dressings[i] = Dressing(np.eye(site.group.modes), local[i].density, site.levels, 0 * site.levels)
     shells: dict[int, ShellSolution] = {}
     interaction = counting = 0.0
     for i, site in enumerate(system.sites):
@@ -148,15 +152,25 @@ def _shells(spin: Spin, site: Site, local: Local, dressing: Dressing, phase: str
 
 
 def _spectator_moment(state: State) -> Array:
-    system, n = state.problem.system, state.problem.lattice.correlated
-    rows, moment = state.problem.rows[n:], np.zeros(3)
-    if system.spin is not Spin.DEGENERATE:
-        operators = spin_operators(system.zone, native_spin(system.bands))[..., rows[:, None], rows]
-        for chunk in state.filling.chunks:
-            vectors = chunk.vectors[:, n:]
-            weighted = vectors * (chunk.weights[:, None] * chunk.occupations)[:, None, :]
-            moment += components(operators[:, chunk.channel], (weighted @ dagger(vectors)).sum(axis=0))
-    return system.team.sum(moment)
+    """Of the bands outside every shell."""
+    system = state.problem.system
+    if system.spin is Spin.DEGENERATE:
+        return np.zeros(3)
+    density = state.spectator_density.copy()
+    for shell in range(len(system.shells)):
+        density[:, system.columns(shell)] = 0
+    return components(spin_operators(system.zone, native_spin(system.bands)), density)
+
+
+def _free_shell(state: State, site: Site) -> Local:
+    """By Wick's theorem."""
+    system, columns = state.problem.system, [state.problem.system.columns(member) for member in site.members]
+    blocks = system.spin.joined(np.array([state.spectator_density[:, own[:, None], own] for own in columns]))
+    density = site.group.symmetrised(dagger(site.frames) @ blocks @ site.frames).mean(axis=0)
+    S, holes = pauli(len(density) // 2) / 2, np.eye(len(density)) - density
+    spin_squared = (components(S, density) ** 2).sum() + np.einsum("iaa->i", S @ holes @ S @ density).sum().real
+    valences = reduce(np.convolve, ([1 - n, n] for n in np.linalg.eigvalsh(density)), np.ones(1))
+    return Local(density, 0.0, float(spin_squared), valences, (0.0, 0.0), 0, tuple)
 
 
 def _density_of_states(state: State) -> float:

@@ -21,7 +21,7 @@ from ldag.solvers.state import State, counts_at
 
 CORRELATED_Z = 0.5  # below this, other minima are looked for
 
-Method = Callable[[Problem, Point, Settings], Outcome]
+Method = Callable[..., Outcome]  # called as `newton` is
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,9 @@ class Search:
     def lowest(self, start: Start | None) -> list[State]:
         """Every distinct state found, the one of lowest energy first."""
         problem = Problem(self.system, self.shells, {})
-        states = []
+        states: list[State] = []
+        if not problem.slots:
+            return self._relax(problem, None, "start")
         if start is not None and not _has_localised_orbitals(start):
             first = starts.restarted(problem, start)
             states += self._relax(problem, first, "restart") if first and _keeps_moments(problem, first) else []
@@ -62,7 +64,7 @@ class Search:
         if frozen is None:
             return self.lowest(None)
         first = starts.restarted(frozen, start) if frozen.slots else None
-        nearest = replace(self, method=partial(newton, descending=False))
+        nearest = replace(self, method=partial(self.method, descending=False))
         return nearest._relax(frozen, first, "follow") or self.lowest(None)
 
     def _relax(self, problem: Problem, first: Point | None, stage: str, most: int = 10**9) -> list[State]:

@@ -60,7 +60,7 @@ class Problem:
     def slots(self) -> tuple[Slot, ...]:
         slots, ends = [], np.zeros(5, dtype=int)
         for index, site in enumerate(self.system.sites):
-            if index not in self.mott:
+            if index not in self.mott and not site.is_free:
                 own, group = self.shells.embeddings.get(index), site.group
                 r, z = len(group.general), len(group.hermitian)
                 orbitals = site.multiplicity * len(self.system.columns(site.members[0]))
@@ -90,14 +90,15 @@ class Problem:
         """The zone's bands that make the lattice: the itinerant shells first, and no Mott shell."""
         system = self.system
         first = [int(i) for slot in self.slots for member in slot.site.members for i in system.columns(member)]
-        taken = {int(i) for shell in range(len(system.shells)) for i in system.columns(shell)}
+        taken = {int(i) for s in system.sites if not s.is_free for member in s.members for i in system.columns(member)}
         return np.array(first + [i for i in range(system.zone.hamiltonian.shape[-1]) if i not in taken], dtype=int)
 
     @cached_property
     def lattice(self) -> Lattice:
         """t = ε − l, on the sites' working orbitals."""
         system, zone = self.system, self.system.zone
-        split = system.on_columns([site.band_levels for site in system.sites], zone.hamiltonian.shape[-1])
+        levels = [site.band_levels - site.is_free * site.levels for site in system.sites]
+        split = system.on_columns(levels, zone.hamiltonian.shape[-1])
         t = (zone.hamiltonian + (system.zeeman - split)[:, None])[..., self.rows[:, None], self.rows]
         start = 0
         for frame in (system.spin.channels(frame)[0] for slot in self.slots for frame in slot.site.frames):
@@ -107,7 +108,9 @@ class Problem:
                 t[..., block, :] = dagger(frame) @ t[..., block, :]
                 t[..., block] = t[..., block] @ frame
         held = sum(system.sites[i].multiplicity * state.electrons for i, state in self.mott.items())
-        electrons = system.bands.electrons - held
+        # Where Mott shells take every electron or every hole, the others keep what their bounds on Δ need.
+        margin, room = 1e-9 * start, len(self.rows) * len(t) * system.spin.degeneracy
+        electrons = float(np.clip(system.bands.electrons - held, margin, room - margin))
         t = np.ascontiguousarray(t)
         return Lattice(t, zone.weights, start, electrons, system.spin, system.kT, zone.continuum, system.team)
 

@@ -23,6 +23,7 @@ from ldag.symmetry.group import Group
 # Wannier functions break their symmetry by up to 10 meV. Small shells are cheap to solve as they come.
 NOISE_LARGE_SHELL, NOISE_SMALL_SHELL, NOISE_PER_WIDTH, ROUNDING = 0.012, 0.001, 0.01, 1e-9
 EQUIVALENT_WITHIN = 2e-5
+WHOLE_SHELL = 10  # spin-orbitals up to which every valence is kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,12 @@ class Site:
     @property
     def multiplicity(self) -> int:
         return len(self.members)
+
+    @property
+    def is_free(self) -> bool:
+        """A shell too large to keep every valence, but without interaction: plain bands solve it exactly."""
+        interacts = self.tensor.any() or self.double_counting.slope.any() or self.double_counting.curvature.any()
+        return self.group.modes > WHOLE_SHELL and self.shell.valences is None and not interacts
 
     def spread(self, matrix: Array) -> Array:
         """A matrix of this site on each member's own spin-orbitals, [member, :, :]."""

@@ -1,8 +1,6 @@
 """`solve`: check the input, build the system, find its phases and report the lowest."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +14,7 @@ from ldag.errors import InputError
 from ldag.local.embedding import ANSATZES, embedding
 from ldag.models import Model
 from ldag.nested.outer import nested_forward, nested_newton
-from ldag.parallel import Team
+from ldag.parallel import Team, working_team
 from ldag.shell import Shell, vector
 from ldag.solution import Progress, Solution, Start
 from ldag.solvers import valences
@@ -74,14 +72,14 @@ def solve(
     start = _checked_start(start.start if isinstance(start, Solution) else start, shells, spin)
     job = _Job(METHODS[method], ansatz, branch, tolerance, max_iterations, memory_limit, progress)
     choice = SymmetryChoice(symmetry, symmetry_tolerance, ansatz == "diagonal")
-    with _team(bands, threads) as team:
+    with working_team(bands.comm if isinstance(bands, Bands) else None, threads) as team:
         states = job.run(build_system(bands, shells, field, kT, choice, team), start)
         probes = broken_symmetry(states[0]) if str(symmetry).lower() == "auto" and states[0].converged else None
         if probes is not None:
             system = build_system(bands, shells, field, kT, replace(choice, extra_probes=probes), team)
             states = job.run(system, start)
-        warnings = warnings_of(states, local_values(states[0]), smearing)
-        return solution_of(states, job.iterations, smearing == 0, warnings)
+        local = local_values(states[0])
+        return solution_of(states, local, job.iterations, smearing == 0, warnings_of(states, local, smearing))
 
 
 @dataclass
@@ -99,26 +97,26 @@ class _Job:
 
     def run(self, system: System, start: Start | None) -> list[State]:
         """Search for the phases, widening the valence windows while any state has weight at an edge."""
-        windows = [valences.first_window(site, self.memory_limit) for site in system.sites]
+        sites, limit = system.sites, self.memory_limit
+        windows = {i: valences.first_window(site, limit) for i, site in enumerate(sites) if not site.is_free}
         while True:
             search = Search(system, self._shells(system, windows), self.method, self._settings)
             states = search.followed(start) if start is not None and self.branch == "follow" else search.lowest(start)
-            if all(len(window) > site.group.modes for site, window in zip(system.sites, windows, strict=True)):
+            if all(len(window) > sites[i].group.modes for i, window in windows.items()):
                 return states
             found = [local_values(state) for state in states]
-            edges = [np.max([local[i].edges for local in found], axis=0) for i in range(len(windows))]
-            wider = [valences.widened(*each, self.memory_limit) for each in zip(system.sites, windows, edges, strict=True)]
+            edges = {i: np.max([local[i].edges for local in found], axis=0) for i in windows}
+            wider = {i: valences.widened(sites[i], window, edges[i], limit) for i, window in windows.items()}
             if wider == windows:
                 return states
             windows = wider
 
-    def _shells(self, system: System, windows: list[range]) -> Shells:
-        team = system.team if len(system.sites) > 1 else replace(system.team, comm=None)
-        built = {
-            i: embedding(site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, self.ansatz)
-            for i, (site, window) in enumerate(zip(system.sites, windows, strict=True))
-            if team.owns(i)
-        }
+    def _shells(self, system: System, windows: dict[int, range]) -> Shells:
+        team, built = system.team if len(windows) > 1 else replace(system.team, comm=None), {}
+        for place, (i, window) in enumerate(windows.items()):
+            if team.owns(place):
+                site = system.sites[i]
+                built[i] = embedding(site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, self.ansatz)
         return Shells(built, team)
 
     def _settings(self, stage: str) -> Settings:
@@ -129,19 +127,6 @@ class _Job:
                 self.progress(Progress(stage, self.iterations, residual, point.value, max(Z, 0.0)))
 
         return Settings(self.tolerance, self.max_iterations, report)
-
-
-@contextmanager
-def _team(bands: Bands | Model, threads: int) -> Iterator[Team]:
-    comm = bands.comm if isinstance(bands, Bands) else None
-    if threads == 1:
-        yield Team(comm)
-        return
-    from threadpoolctl import threadpool_limits
-
-    # Our threads replace the BLAS library's, which gain nothing on small matrices.
-    with ThreadPoolExecutor(threads) as pool, threadpool_limits(1):
-        yield Team(comm, pool, threads)
 
 
 def _temperature(bands: Bands | Model, smearing: float) -> float:

@@ -89,8 +89,11 @@ def point_at(problem: Problem, c: Array, z: Array) -> Point | None:
         counts = {slot.index: y[slot.parts[2]][0] for slot in problem.slots}
         missing = problem.lattice.electrons - sum(s.site.multiplicity * counts[s.index] for s in problem.slots)
         if abs(missing) > 1e-12:
-            share = missing / sum(slot.site.multiplicity for slot in problem.slots)
-            c = problem.joined([e.with_electrons(flat, counts[s.index] + share) for s, e, flat in problem.own(c)])
+            # Each site takes its share by the room that it has, so that none is pushed past empty or full.
+            room = {s.index: counts[s.index] if missing < 0 else s.site.group.modes - counts[s.index] for s in problem.slots}
+            share = missing / sum(slot.site.multiplicity * room[slot.index] for slot in problem.slots)
+            wanted = {i: count + share * room[i] for i, count in counts.items()}
+            c = problem.joined([e.with_electrons(flat, wanted[s.index]) for s, e, flat in problem.own(c)])
             y = measure(problem, c)
     sites = renormalisations(problem, y)
     if not all(site.is_inside for site in sites):

@@ -68,7 +68,7 @@ class State:
     @cached_property
     def phases(self) -> dict[int, str]:
         """By site."""
-        found = dict.fromkeys(self.problem.mott, "mott")
+        found = {i: "mott" if i in self.problem.mott else "metal" for i in range(len(self.problem.system.sites))}
         for slot, site in self.itinerant:
             localised = site.partial_weights < LOCALISED_Z
             found[slot.index] = "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
@@ -79,7 +79,7 @@ class State:
         """Among the partly filled orbitals."""
         if any(phase != "metal" for phase in self.phases.values()):
             return 0.0
-        return min(float(site.partial_weights.min(initial=1.0)) for _, site in self.itinerant)
+        return min((float(site.partial_weights.min(initial=1.0)) for _, site in self.itinerant), default=1.0)
 
     @cached_property
     def mu_range(self) -> tuple[float, float]:
@@ -125,6 +125,17 @@ class State:
         expansion = expand(problem, point, spring_at(problem, point.sites, point.lattice.z, 1e4 * scale))
         tangent = Tangent.at(problem, point, expansion).stiffened(-gains, np.zeros(problem.count))
         return equation(tangent).way_down(1e-5 * scale) is None
+
+    @cached_property
+    def spectator_density(self) -> Array:
+        """Σ w γ⁰ on the zone's bands outside the interacting shells, [channel, band, band]."""
+        lattice, size = self.problem.lattice, self.problem.system.zone.hamiltonian.shape[-1]
+        rows, total = self.problem.rows[lattice.correlated :], np.zeros((len(lattice.hopping), size, size), dtype=complex)
+        for chunk in self.filling.chunks:
+            vectors = chunk.vectors[:, lattice.correlated :]
+            weighted = vectors * (chunk.weights[:, None] * chunk.occupations)[:, None, :]
+            total[chunk.channel, rows[:, None], rows] += (weighted @ dagger(vectors)).sum(axis=0)
+        return lattice.team.sum(total) / lattice.spin.degeneracy
 
     @cached_property
     def _entropy(self) -> float:

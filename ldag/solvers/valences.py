@@ -5,11 +5,11 @@ from math import comb
 import numpy as np
 
 from ldag import memory
+from ldag.arrays import Array
 from ldag.atom.spin import Spin
-from ldag.solvers.sites import Site
+from ldag.solvers.sites import WHOLE_SHELL, Site
 
 EDGE_WEIGHT = 1e-3  # at a cut end of the window: the next valence then changes Z by about 1e-4
-WHOLE_SHELL = 10  # spin-orbitals up to which every valence is kept
 MOST_STATES = 2002  # of one valence: f⁵ or f⁹
 
 
@@ -39,7 +39,7 @@ def first_window(site: Site, limit: float | None) -> range:
     return options[0]
 
 
-def edge_weights(site: Site, window: range, probabilities: np.ndarray) -> tuple[float, float]:
+def edge_weights(site: Site, window: range, probabilities: Array) -> tuple[float, float]:
     """The probability of the lowest and the highest valence kept, where the window cuts the shell there."""
     cut = window[0] > 0, window[-1] < site.group.modes
     return float(cut[0] * probabilities[window[0]]), float(cut[1] * probabilities[window[-1]])
