@@ -62,6 +62,9 @@ def test_the_physics_has_no_files_and_no_printing():
 
 @pytest.mark.parametrize("folder", PACKAGES)
 def test_every_folder_of_code_is_a_package(folder):
-    """setup.py finds subpackages by their __init__.py, so a folder without one would miss the wheel."""
-    folders = {(ROOT / name).parent for name, _, _ in modules(folder)}
+    """setup.py finds subpackages by their __init__.py, so a folder without one would miss the wheel.
+
+    The examples' scripts are package data.
+    """
+    folders = {(ROOT / name).parent for name, _, _ in modules(folder) if "examples" not in name}
     assert [path for path in folders if not (path / "__init__.py").is_file()] == []

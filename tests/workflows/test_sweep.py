@@ -193,3 +193,12 @@ def test_the_way_back_leaves_an_insulator_that_only_the_smearing_holds(model):
     found = sweep(model(bands={"smearing": 0.02}), "U", [1, 2, 3.2, 4], hysteresis=True)
     back = {p.value: p.smallest_Z for b in found.branches if b.scan == "backward" for p in b.points}
     assert back[1] == pytest.approx(1 - (1 / UC) ** 2, abs=0.01)
+
+
+def test_two_continuous_transitions_lie_at_the_same_places_both_ways(model):
+    tables = model(2, bands={"half_bandwidth": [1, 0.2]})
+    found = sweep(tables, "U", [0.3, 1.4, 2.5], ratios={"J": 0.25}, hysteresis=True)
+    phases = [branch.points[0].phases[0] for branch in found.branches]
+    assert phases == ["metal", "orbital-selective", "mott", "mott", "orbital-selective", "metal"]
+    narrow, wide, wide_back, narrow_back = (transition.value for transition in found.transitions)
+    assert (narrow_back, wide_back) == pytest.approx((narrow, wide), abs=1e-3)

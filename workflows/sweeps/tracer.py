@@ -7,7 +7,7 @@ from math import copysign
 import numpy as np
 
 from ldag import Start
-from ldag.solvers.phases import LOCALISED_Z
+from ldag.local.renormalisation import LOCALISED_Z
 from ldag.workflows.sweeps.curve import Curve, comparable, state
 from ldag.workflows.sweeps.points import Point
 
