@@ -44,9 +44,11 @@ class GPAWEngine:
                 f"{self._name} misses the shells' weight: {count} bands cannot hold {len(orbitals.labels)} "
                 "orbitals; widen it, keeping degenerate bands together"
             )
-        self._moments = _starting_moments(orbitals, shells, settings)
+        self.starting_moments = _starting_moments(orbitals, shells, settings)
         identity = Operation(np.eye(3, dtype=int), np.zeros(3), np.eye(3), np.arange(len(orbitals.atoms)))
-        self.symmetry = kept_operations(orbitals, shells, self._moments) if settings.symmetry else [identity]
+        self.symmetry = (
+            kept_operations(orbitals, shells, self.starting_moments) if settings.symmetry else [identity]
+        )
         self._operations = grid_subgroup(self.symmetry) if settings.symmetry else None
         self._wedge = wedge(orbitals, self._operations) if self._operations else None
         self._dft = self._kohn_sham(settings.bands[1] if settings.bands else 0)
@@ -56,6 +58,7 @@ class GPAWEngine:
                     f"GPAW's data for {label.site} has no bound {label.name[0]} orbital; name another"
                 )
         self.comm, self.grid = self._dft.comm, self._dft.grid
+        self.is_first_rank = self.comm is None or self.comm.rank == 0
         self._chosen: np.ndarray | None = None  # [spin, k, band up to the highest]
         self._residual = _LOOSEST
         self._checked = False
@@ -184,8 +187,9 @@ class GPAWEngine:
         state = self._dft.state() | {"residual": np.array(self._residual)}
         return state if self._chosen is None else state | {"chosen": self._chosen}
 
-    def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        self._chosen, self._residual = state.get("chosen"), min(float(state["residual"]), 1e-6)
+    def restore(self, state: Mapping[str, np.ndarray], with_window: bool) -> None:
+        self._chosen = state.get("chosen") if with_window else None
+        self._residual = min(float(state["residual"]), 1e-6)
         if self._chosen is not None and self.settings.window:
             self._dft = self._kohn_sham(self._chosen.shape[-1])
         self._dft.restore(state)
@@ -214,7 +218,7 @@ class GPAWEngine:
             "kpts": {"size": settings.kmesh, "gamma": True},
             "occupations": {"name": "fermi-dirac", "width": settings.smearing},
             "convergence": {"eigenstates": _TIGHTEST},
-            "magmoms": self._moments if settings.spinpol else None,
+            "magmoms": self.starting_moments if settings.spinpol else None,
             "spinpol": settings.spinpol,
         }
         atoms.pbc = True

@@ -108,6 +108,10 @@ class KohnSham:
             self._potential, self._energies, _ = self._potentials.calculate(self._density)
         if self._waves is None:
             self._waves = self._builder.create_ibz_wave_functions(self._basis, self._potential)
+            # Bands beyond the atomic basis start at random. GPAW seeds them by rank, and we by k-point.
+            for waves in self._waves if self.band_count > self._basis.Mmax else ():
+                waves.psit_nX[self._basis.Mmax :].randomize(seed=waves.k)
+                waves._P_ani = None
         solver = self._scf.eigensolver
         solver.converge_bands = bands or "occupied"
         for _ in range(_MOST_EIGENSOLVER_SWEEPS):
@@ -176,6 +180,7 @@ class KohnSham:
         """Start the eigensolver from those of a slightly different crystal, if they have the same shape."""
         builder, ibz = self._builder, self._builder.ibz
         moved = (builder.relpos_ac - other._builder.relpos_ac) @ builder.atoms.cell.array
+        strain = np.linalg.solve(other._builder.atoms.cell.array, builder.atoms.cell.array) - np.eye(3)
         if (
             other._waves is None
             or (other.band_count, other.spins) != (self.band_count, self.spins)
@@ -183,6 +188,7 @@ class KohnSham:
                 np.array_equal(other.kpoints, self.kpoints) and np.array_equal(other.weights, self.weights)
             )
             or abs(moved).max() > 0.1
+            or abs(strain).max() > 0.05
         ):
             return
 
@@ -285,4 +291,8 @@ def _builder(
         raise InputError(f"[dft]: GPAW refuses xc, the gpaw options or an element ({reason})") from None
     if builder.xc.type not in ("LDA", "GGA") or builder.xc.exx_fraction:
         raise InputError(f"[dft]: xc = {parameters['xc']!r} depends on orbitals; use an LDA or a GGA")
+    if not builder.ibz.symmetries.check_grid(builder.grid.size_c):
+        raise InputError(
+            "[dft]: gpts does not have the crystal's symmetry; change it, or set symmetry = false"
+        )
     return builder

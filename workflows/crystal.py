@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +13,7 @@ from ldag import InputError, Shell, Start
 from ldag.interfaces.engine import EngineReport
 from ldag.interfaces.gpaw_engine import GPAWEngine
 from ldag.interfaces.site_orbitals import SiteOrbitals, name_orbitals
-from ldag.workflows.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from ldag.workflows.checkpoint import Journal
 from ldag.workflows.input import Input
 from ldag.workflows.input.dft import DFTInput
 from ldag.workflows.loop import LoopResult, loop_steps, step_line
@@ -117,58 +115,51 @@ def solve_crystal(
     settings = dft_table(input)
     near = None if previous is None else np.array([site.axes for site in previous.engine.orbitals.sites])
     engine = build_engine(input, atoms, near)
-    first_rank = engine.comm is None or engine.comm.rank == 0
-    say: Log = log if log and first_rank else lambda line: None
+    say: Log = log if log and engine.is_first_rank else lambda line: None
     say(engine.summary)
-    progress = _resumed(engine, _fingerprint(input, engine), checkpoint, resume, say)
-
-    def keep(**changes: Any) -> None:
-        nonlocal progress
-        progress = replace(progress, **changes)
-        if checkpoint and first_rank:
-            write_checkpoint(checkpoint, replace(progress, engine=engine.state()))
-
-    if progress.dft_steps or progress.steps:
-        previous = None
+    journal = Journal(engine, input, checkpoint)
+    if journal.resume(resume, say):
+        previous, start = None, journal.last.start or start
     elif previous:
         with_dft, start = with_dft or settings.window is not None, previous.loop.solution.start
         guess = previous.dft_deformation if with_dft else None
         engine.start_from(guess or previous.engine.deformation(), previous.engine)
 
-    dft_deformation, warnings = None, []
-    if (with_dft or not previous) and progress.dft_free_energy is None:
+    dft_deformation, dft_failed = None, False
+    if (with_dft or not previous) and journal.last.dft_free_energy is None:
         for report in dft_steps(engine, settings.density_tolerance):
-            keep(dft_steps=progress.dft_steps + 1)
-            say(
-                step_line(
-                    "DFT", progress.dft_steps, report.energy + report.smearing_energy, report.density_change
-                )
-            )
-        if report.density_change >= settings.density_tolerance:
-            warnings.append(DFT_FAILED)
+            free_energy = report.energy + report.smearing_energy
+            journal.keep(dft_steps=journal.last.dft_steps + 1, dft_density_change=report.density_change)
+            say(step_line("DFT", journal.last.dft_steps, free_energy, report.density_change))
+        dft_failed = report.density_change >= settings.density_tolerance
         engine.fix_window()
         dft_deformation = engine.deformation()
         engine.start_from(_shifted(dft_deformation, previous))
-        keep(dft_free_energy=None if warnings else report.energy + report.smearing_energy)
-    dft_converged = not warnings
+        journal.keep(dft_free_energy=None if dft_failed else free_energy)
 
-    shown: set[str] = set()
-    start, limits = progress.start or start, (settings.density_tolerance, settings.max_steps)
-    for loop in loop_steps(
-        engine, engine.shells, settings.smearing, *limits, start, input.solver, progress.steps
-    ):
-        keep(steps=loop.steps, start=loop.solution.start if loop.solution.converged else progress.start)
-        for note in (note for note in engine.notes if note not in shown):
-            say(f"warning: {note}")
-        shown.update(engine.notes)
-        say(str(loop.steps[-1]))
+    loop = _loop(engine, input, start, journal, say)
+    warnings = [DFT_FAILED] if dft_failed else []
     if not loop.solution.converged:
         warnings.append("the charge loop stopped because its Gutzwiller steps do not converge")
     elif not loop.converged:
         remedy = "run the same command again to go on" if checkpoint else "raise max_steps"
-        warnings.append(f"the density has not converged after {len(loop.steps)} steps; {remedy}")
-    loop = replace(loop, converged=loop.converged and dft_converged)
-    return CrystalRun(input, engine, loop, progress.dft_free_energy, dft_deformation, tuple(warnings))
+        warnings.append(f"the density has not converged after step {len(loop.steps)}; {remedy}")
+    loop = replace(loop, converged=loop.converged and not dft_failed)
+    return CrystalRun(input, engine, loop, journal.last.dft_free_energy, dft_deformation, tuple(warnings))
+
+
+def _loop(engine: GPAWEngine, input: Input, start: Start | None, journal: Journal, say: Log) -> LoopResult:
+    table, earlier = dft_table(input), journal.last.steps
+    limits = (table.density_tolerance, table.max_steps)
+    for loop in loop_steps(engine, engine.shells, table.smearing, *limits, start, input.solver, earlier):
+        journal.keep(
+            steps=loop.steps, start=loop.solution.start if loop.solution.converged else journal.last.start
+        )
+        if len(loop.steps) == len(earlier) + 1:  # Nobody should wait for the end to hear of a poor window.
+            for note in engine.notes:
+                say(f"warning: {note}")
+        say(str(loop.steps[-1]))
+    return loop
 
 
 def _with_moments_of_atoms(
@@ -193,40 +184,3 @@ def _shifted(
     if before[0].shape != smooth.shape:
         return deformation
     return smooth + after[0] - before[0], atomic + after[1] - before[1]
-
-
-def _resumed(
-    engine: GPAWEngine, fingerprint: str, own: Path | None, asked: Path | None, say: Log
-) -> Checkpoint:
-    if (path := asked or own) and path.exists():
-        stored = read_checkpoint(path)
-        if stored.fingerprint == fingerprint:
-            engine.restore(stored.engine)
-            last = f"step {len(stored.steps)}" if stored.steps else f"DFT step {stored.dft_steps}"
-            say(f"resuming from {path}, after {last}")
-            return stored
-        if asked:
-            raise InputError(f"{path}: belongs to another structure or input; leave out --restart")
-        say(f"{path} belongs to another input; starting afresh")
-    return Checkpoint(fingerprint, {}, 0)
-
-
-def _fingerprint(input: Input, engine: GPAWEngine) -> str:
-    """A digest of all that decides the result. The limits on steps and the tolerances may change."""
-    free = (
-        "structure",
-        "max_steps",
-        "density_tolerance",
-        "max_iterations",
-        "tolerance",
-        "threads",
-        "memory_limit",
-    )
-    tables = [vars(engine.settings), input.solver, *input.tables["shell"]]
-    settings = [{key: value for key, value in table.items() if key not in free} for table in tables]
-    settings[0]["gpaw"] = {key: value for key, value in engine.settings.gpaw.items() if key != "txt"}
-    atoms = engine.orbitals.atoms
-    arrays = [atoms.numbers, atoms.positions, atoms.cell.array, atoms.get_initial_magnetic_moments()]
-    arrays += [shell.interaction.tensor for shell in engine.shells]
-    numbers = [(np.round(array, 8) + 0.0).tolist() for array in arrays]
-    return hashlib.sha256(json.dumps([settings, numbers], sort_keys=True, default=str).encode()).hexdigest()

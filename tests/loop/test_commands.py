@@ -1,0 +1,174 @@
+"""The loop as people run it: killed and resumed, through files, in parallel, and over volumes."""
+
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.eos import birchmurnaghan
+from ase.units import GPa
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ldag import InputError
+from ldag.workflows import eos, run
+from ldag.workflows.cli import main
+
+
+class Stop(Exception):
+    pass
+
+
+def stopping_at(beginning):
+    def log(line):
+        if " ".join(line.split()).startswith(beginning):
+            raise Stop
+
+    return log
+
+
+def test_a_killed_command_resumes_after_its_last_step(hydrogen, as_files, tmp_path):
+    path = as_files(hydrogen(bands=None, window=[-8, 14], density_tolerance=1e-6))
+    whole = run(path).to_dict()
+    command = ["ldag", "run", "input.toml", "--json", "--output", "result.h5"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if line.startswith("step   2"))
+        process.kill()
+    assert not (tmp_path / "result.h5").exists()
+
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "resuming from result.checkpoint.h5" in done.stderr
+    assert not any(line.startswith(("DFT", "step   1", "step   2")) for line in done.stderr.splitlines())
+    resumed = json.loads(done.stdout)
+    assert resumed["iterations"] <= whole["iterations"] + 1
+    assert resumed["energy"] == pytest.approx(whole["energy"], abs=2e-4)
+    assert not (tmp_path / "result.checkpoint.h5").exists()
+
+
+def test_a_checkpoint_serves_plain_dft_too_but_only_its_own_input(hydrogen, tmp_path):
+    output, checkpoint, lines = tmp_path / "a.h5", tmp_path / "a.checkpoint.h5", []
+    with pytest.raises(Stop):
+        run(hydrogen(), output=output, log=stopping_at("DFT 3"))
+    kept = shutil.copy(checkpoint, tmp_path / "kept.h5")
+    assert run(hydrogen(), output=output, log=lines.append).converged
+    assert lines[2].startswith("DFT    4")
+
+    with pytest.raises(InputError, match="another structure or input"):
+        run(hydrogen(cutoff=210), restart=kept)
+    with pytest.raises(Stop):  # Plain DFT does not depend on U.
+        run(hydrogen({"U": 4.0}), restart=kept, output=output, log=stopping_at("step 1"))
+    with pytest.raises(InputError, match="another structure or input"):
+        run(hydrogen(), restart=checkpoint)
+    with pytest.raises(Stop):
+        run(hydrogen(), output=output, log=stopping_at("DFT 1"))
+
+    with h5py.File(checkpoint, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(InputError, match="upgrade ldag"):
+        run(hydrogen(), output=output)
+    checkpoint.write_bytes(kept.read_bytes()[:3000])
+    with pytest.raises(InputError, match="remove it"):
+        run(hydrogen(), output=output)
+
+
+def test_a_loop_out_of_steps_exits_1_and_goes_on_when_run_again(
+    hydrogen, as_files, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    assert main(["run", str(as_files(hydrogen(max_steps=1)))]) == 1
+    assert "has not converged after step 1;" in capsys.readouterr().err
+    assert main(["run", str(as_files(hydrogen()))]) == 0
+    assert "after step 1" in capsys.readouterr().err
+
+
+def test_the_loop_through_files_agrees_with_the_loop_in_memory(gpaw, tmp_path):
+    assert main(["example", "file-loop", str(tmp_path)]) == 0
+    done = subprocess.run([sys.executable, tmp_path / "loop.py"], capture_output=True, text=True, check=True)
+    through_files = [float(line.split()[4]) for line in done.stdout.splitlines()]
+    in_memory = run(tmp_path / "dft.toml").to_dict()
+    assert through_files == pytest.approx([step["free_energy"] for step in in_memory["loop"]], abs=2e-6)
+    assert abs(through_files[-1] - through_files[0]) > 1e-3  # The charge has had work to do.
+
+
+PARALLEL_SCRIPT = """
+import json, sys
+from ase import Atoms
+from ldag.workflows import LDAG
+
+atoms = Atoms("H2", scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[2.9] * 3, pbc=True, magmoms=[1, -1])
+dft = {"cutoff": 200, "kmesh": [3, 3, 2], "smearing": 0.2, "density_tolerance": 1e-3, "bands": [1, 2]}
+atoms.calc = LDAG(dft=dft, shells=[{"atom": "H", "orbitals": "s", "interaction": "kanamori", "U": 3}])
+numbers = [atoms.get_potential_energy(), *atoms.get_magnetic_moments()]
+bands = atoms.calc.result.material.bands
+with open(f"{sys.argv[1]}{bands.comm.rank if bands.comm else ''}.json", "w") as file:
+    json.dump({"numbers": numbers, "kpoints": len(bands.weights)}, file)
+"""
+
+
+def test_two_ranks_share_the_k_points_and_match_one(gpaw, tmp_path):
+    pytest.importorskip("mpi4py")
+    subprocess.run([sys.executable, "-c", PARALLEL_SCRIPT, tmp_path / "serial"], check=True)
+    subprocess.run(
+        ["mpiexec", "-n", "2", sys.executable, "-c", PARALLEL_SCRIPT, tmp_path / "rank"],
+        check=True,
+        timeout=300,
+    )
+    serial, *ranks = (
+        json.loads((tmp_path / f"{name}.json").read_text()) for name in ("serial", "rank0", "rank1")
+    )
+    assert sum(rank["kpoints"] for rank in ranks) == serial["kpoints"]
+    for rank in ranks:
+        assert rank["numbers"] == pytest.approx(serial["numbers"], abs=1e-10)
+
+
+def test_without_gpaw_the_message_says_how_to_get_it(hydrogen, as_files, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "gpaw", None)
+    assert main(["run", str(as_files(hydrogen()))]) == 2
+    assert "pip install '.[gpaw]'" in capsys.readouterr().err
+
+
+@given(volume=st.floats(10, 100), modulus=st.floats(5, 400), derivative=st.floats(2, 7))
+def test_the_fit_returns_the_parameters_of_an_exact_curve(volume, modulus, derivative):
+    volumes = volume * np.linspace(0.93, 1.1, 6)
+    found = eos.fit(volumes, birchmurnaghan(volumes, -3.0, modulus * GPa, derivative, volume), shape=2.0)
+    assert (found.volume, found.bulk_modulus, found.pressure_derivative) == pytest.approx(
+        (volume, modulus, derivative)
+    )
+    assert found.lattice_constant == pytest.approx(2 * volume ** (1 / 3))
+
+
+def test_a_rough_or_one_sided_curve_is_doubted():
+    volumes = np.linspace(50, 60, 7)
+    smooth = birchmurnaghan(volumes, 0.0, 200 * GPa, 4.0, 55.0)
+
+    def doubts(energies):
+        return " ".join(eos.doubts("LDA", eos.fit(volumes, energies, 1.0), volumes, energies))
+
+    assert doubts(smooth) == ""
+    assert "not smooth" in doubts(smooth + 0.1 * (volumes > 56))
+    assert "smaller cell" in doubts(smooth + 0.3 * volumes)
+
+
+def test_eos_finds_that_correlation_expands_the_lattice(hydrogen, as_files, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    crystal = Atoms("H", cell=[1.48] * 3, pbc=True)
+    path = as_files(
+        hydrogen(
+            {"U": 8.0}, structure=crystal, cutoff=600, kmesh=[4, 4, 4], density_tolerance=1e-4, smearing=0.5
+        )
+    )
+    assert main(["eos", str(path), "--points", "5", "--range", "0.25", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert 1.4 < result["dft"]["lattice_constant"] < result["gutzwiller"]["lattice_constant"] < 1.55
+    with open("eos.csv") as file:
+        assert [float(row["free_energy"]) for row in csv.DictReader(file)] == [
+            p["free_energy"] for p in result["points"]
+        ]
+    assert sorted(os.listdir()) == ["POSCAR", "eos.csv", "eos.png", "input.toml"]
+    assert main(["eos", str(path), "--points", "3"]) == 2

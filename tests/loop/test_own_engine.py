@@ -1,0 +1,77 @@
+"""The loop with an engine that a user might write: a lattice model with a Hartree potential."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import ldag
+from ldag.interfaces import EngineReport
+from ldag.workflows import charge_loop
+
+SMEARING = 0.05
+SHELLS = [ldag.Shell([0], ldag.kanamori(1, U=3.0, J=0.0), "none")]
+
+
+class Chain:
+    """A d–p chain whose density is one number, the d count n, with the Hartree energy V n²/2."""
+
+    V = 1.5
+
+    def __init__(self):
+        self.n = 1.0
+
+    def bands(self):
+        hopping = 1 + np.exp(2j * np.pi * np.arange(24) / 24)
+        H = np.array([[[self.V * self.n - 2.0, t], [t.conjugate(), 0.0]] for t in hopping])
+        self.last = ldag.Bands.from_hamiltonian(H[None], np.full(24, 1 / 24), electrons=2.6)
+        return self.last
+
+    def update(self, density_matrix):
+        d, gamma = self.last.projectors[0, :, :, 0], density_matrix[0]
+        n_out = 2 * np.einsum("kn,knm,km->", d.conj(), gamma, d).real / 24
+        band_energy = 2 * np.einsum("kn,knn->", self.last.eigenvalues[0], gamma).real / 24
+        report = EngineReport(band_energy - self.V * self.n**2 / 2, abs(n_out - self.n))
+        self.n += 0.7 * (n_out - self.n)
+        return report
+
+
+def test_the_loop_finds_the_stationary_point_of_the_free_energy():
+    def minus_free_energy(n):
+        chain = Chain()
+        chain.n = n
+        return chain.V * n**2 / 2 - ldag.solve(chain.bands(), SHELLS, smearing=SMEARING).energy.free
+
+    best = minimize_scalar(minus_free_energy, bounds=(0.5, 1.5), options={"xatol": 1e-7})
+    chain, lines = Chain(), []
+    result = charge_loop(chain, SHELLS, smearing=SMEARING, density_tolerance=1e-8, progress=lines.append)
+    assert result.converged
+    assert result.free_energy == pytest.approx(-best.fun, abs=1e-9)
+    assert chain.n == pytest.approx(best.x, abs=1e-5)
+    assert tuple(lines) == result.steps
+    assert f"{result.free_energy:.6f} eV" in str(lines[-1])
+    assert f"Z {result.solution.shells[0].Z[0, 0]:.4f}" in str(lines[-1])
+
+
+def test_later_steps_start_from_the_last_solution():
+    result = charge_loop(Chain(), SHELLS, smearing=SMEARING, density_tolerance=1e-8)
+    assert result.solution.iterations < ldag.solve(Chain().bands(), SHELLS, smearing=SMEARING).iterations
+
+
+def test_a_loop_that_runs_out_of_steps_says_so():
+    result = charge_loop(Chain(), SHELLS, smearing=SMEARING, max_steps=2)
+    assert (result.converged, len(result.steps)) == (False, 2)
+
+
+def test_a_still_density_does_not_hide_a_failed_gutzwiller_step():
+    result = charge_loop(Chain(), SHELLS, smearing=SMEARING, density_tolerance=10, tolerance=1e-30)
+    assert (result.converged, len(result.steps)) == (False, 3)
+    assert "did not converge" in str(result.steps[-1])
+
+
+def test_a_report_that_is_not_finite_is_refused():
+    class Diverging(Chain):
+        def update(self, density_matrix):
+            return EngineReport(np.nan, 0.0)
+
+    with pytest.raises(ldag.InputError, match="not finite"):
+        charge_loop(Diverging(), SHELLS, smearing=SMEARING)
