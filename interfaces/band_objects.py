@@ -13,7 +13,8 @@ def ase_bands(path: KPath, energies: np.ndarray) -> Any:
     from ase.dft.kpoints import BandPath
     from ase.spectrum.band_structure import BandStructure
 
-    route, kept = "", []
+    route = ""
+    kept: list[int] = []
     for segment in path.segments:
         start, end = path.labels[segment.start], path.labels[segment.stop - 1]
         joined = segment.start > 0 and path.labels[segment.start - 1] == start

@@ -63,7 +63,10 @@ def cubic(
     rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
     size = 16.0 * count / ranks * (6 * (sites * model.orbital_count) ** 2 + 8)
     memory.require(size, f"kmesh {mesh.tolist()}", "use a coarser kmesh", memory_limit)
-    kpoints = np.stack(np.unravel_index(np.arange(rank, count, ranks), mesh), axis=1) / mesh
+    if count < ranks:
+        raise InputError(f"{count} k-points cannot be shared between {ranks} ranks; use fewer ranks")
+    share = np.arange(count * rank // ranks, count * (rank + 1) // ranks)
+    kpoints = np.stack(np.unravel_index(share, mesh), axis=1) / mesh
     eigenvalues, vectors = _eigenstates(model, kpoints, cell)
     weights = np.full(len(kpoints), 1 / count)
     return Bands(

@@ -4,9 +4,11 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 from ldag import InputError
+from ldag.interfaces import mpi
 
 COMMANDS = {
     "run": "solve the problem in an input file",
@@ -17,6 +19,7 @@ COMMANDS = {
     "plot": "draw the bands, density of states and multiplets of a result",
     "paper": "regenerate the figures of Lanatà et al., Phys. Rev. B 85, 035133",
 }
+PARALLEL = ("run", "sweep", "eos")  # Under an MPI launcher, the first rank runs any other alone.
 BAD_INPUT = 2
 INTERRUPTED = 130
 PIPE_CLOSED = 141
@@ -55,20 +58,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every terminal's encoding has μ and λ.
             stream.reconfigure(errors="backslashreplace")
+    rank, ranks = mpi.launch()
+    if ranks != 1 and words[0] in PARALLEL:
+        from ldag.workflows.ranks import on_all_ranks
+
+        status, message = on_all_ranks(partial(_outcome, words), _refused)
+    else:
+        status, message = _outcome(words) if rank == 0 else (0, None)
+    if message:
+        print(message, file=sys.stderr)
+    return status
+
+
+def _outcome(words: list[str]) -> tuple[int, str | None]:
+    """The exit status, and what to say if the command failed."""
     try:
         args = _parser(words[0]).parse_args(words)
         status: int = args.main(args)
         sys.stdout.flush()
-        return status
+        return status, None
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the flush at exit fails too.
-        return PIPE_CLOSED
+        return PIPE_CLOSED, ""
     except (InputError, OSError) as error:
-        print(f"ldag: error: {error}", file=sys.stderr)
-        return BAD_INPUT
+        return _refused(error)
     except MemoryError:
-        print("ldag: error: out of memory. Use a smaller mesh or shell.", file=sys.stderr)
-        return BAD_INPUT
+        return _refused("out of memory. Use a smaller mesh or shell.")
     except KeyboardInterrupt:
-        print("ldag: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return INTERRUPTED, "ldag: interrupted"
+
+
+def _refused(reason: object) -> tuple[int, str]:
+    return BAD_INPUT, f"ldag: error: {reason}"

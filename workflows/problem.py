@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -14,6 +15,7 @@ from ldag.atom.harmonics import harmonics
 from ldag.interfaces.material import Material, Selection
 from ldag.shell import USUAL_ORBITALS
 from ldag.workflows.input import BandsInput, Input, ShellInput
+from ldag.workflows.shares import dealt_out
 
 
 class Labels(Protocol):
@@ -61,21 +63,24 @@ def located(where: str) -> Iterator[None]:
         raise type(error)(f"{where}: {error}") from None
 
 
-def build_problem(input: Input, like: Problem | None = None) -> Problem:
-    """Read the bands, or take those of `like` if its [bands] table is the same, and build the shells."""
+def build_problem(input: Input, like: Problem | None = None, comm: Any = None) -> Problem:
+    """Read the bands, or take those of `like` if its [bands] table is the same, and build the shells.
+
+    With an MPI `comm`, each rank gets its share of the k-points.
+    """
     assert input.bands is not None
     if like and like.input.tables["bands"] == input.tables["bands"]:
         material, bands = like.material, like.bands
     else:
         with located(f"{input.name}: [bands]"):
-            found = _model(input, input.bands) if input.bands.model else _read(input, input.bands)
+            found = (_model if input.bands.model else _read)(input, input.bands, comm)
         material = None if isinstance(found, Model) else found
         bands = found if isinstance(found, Model) else found.bands
     shells, sites = build_shells(input.shells, material, bands.orbital_count, input.bands.cells)
     return Problem(input, material, bands, shells, sites)
 
 
-def _read(input: Input, table: BandsInput) -> Material:
+def _read(input: Input, table: BandsInput, comm: Any) -> Material:
     options: dict[str, Any] = {
         "electrons": table.electrons,
         "fermi_energy": table.fermi_energy,
@@ -85,15 +90,15 @@ def _read(input: Input, table: BandsInput) -> Material:
     }
     if table.wannier90 is None:
         assert table.hdf5 is not None
-        return interfaces.read_hdf5(table.hdf5, **options)
+        return dealt_out(comm, partial(interfaces.read_hdf5, table.hdf5, **options))
     supercell = None if table.supercell is None else table.supercell.tolist()
     seedname = table.wannier90[0] if len(table.wannier90) == 1 else table.wannier90
     return interfaces.read_wannier90(
-        seedname, kmesh=table.kmesh, supercell=supercell, window=table.window, **options
+        seedname, kmesh=table.kmesh, supercell=supercell, window=table.window, comm=comm, **options
     )
 
 
-def _model(input: Input, table: BandsInput) -> Model | Material:
+def _model(input: Input, table: BandsInput, comm: Any) -> Model | Material:
     assert table.electrons is not None and table.levels is not None
     if table.model == "bethe":
         return ldag.bethe(table.levels, table.electrons, table.half_bandwidth)
@@ -103,6 +108,7 @@ def _model(input: Input, table: BandsInput) -> Model | Material:
         table.half_bandwidth,
         table.kmesh,
         supercell=table.supercell,
+        comm=comm,
         memory_limit=input.solver.get("memory_limit"),
     )
     return bands if isinstance(bands, Model) else Material(bands, source="the model")

@@ -36,6 +36,7 @@ def summary(result: Result) -> str:
     for name, value in numbers["energy"].items():
         lines.append(_quantity(f"{name.replace('_', ' ')} energy", value, unit))
     lines.append(_quantity("chemical potential", numbers["chemical_potential"], unit))
+    lines.append(_quantity("density of states at mu", numbers["density_of_states"], unit and f"/{unit}"))
     if in_eV:
         lines.append(_quantity("specific heat / T", numbers["specific_heat_coefficient"], "mJ/(mol K^2)"))
     lines += _moment("spin moment", numbers["moment"])
@@ -46,9 +47,7 @@ def summary(result: Result) -> str:
         lines += ["", f"Coexists with: {', '.join(dict.fromkeys(other['phases']))}, total energy {energy}"]
     if export := numbers.get("export"):
         lines += ["", f"Exported to {', '.join(export['files'])}"]
-        lines.append(
-            _quantity("energy correction", export["energy_correction"], "eV")
-        )
+        lines.append(_quantity("energy correction", export["energy_correction"], "eV"))
     return "\n".join(lines)
 
 
@@ -62,11 +61,13 @@ def _shell(number: int, shell: dict[str, Any], names: list[str]) -> Iterator[str
     yield f"  {'variational dimension':24}{shell['variational_dimension']:14d}"
     if (shell["symmetry_averaged"] or 0) >= 5e-7:
         yield _quantity("asymmetry averaged away", shell["symmetry_averaged"])
-    Z, occupations = (by_orbital(shell, key) for key in ("Z", "occupations"))
+    Z, occupations, masses = (by_orbital(shell, key) for key in ("Z", "occupations", "mass_enhancement"))
+    masses = np.where(np.isnan(masses), np.inf, masses)
     spins = [""] if Z.shape[1] == 1 else [" up", " down"]
-    yield f"  {'orbital':14}" + "".join(f"{f'{name}{spin}':>12}" for name in ("Z", "n") for spin in spins)
-    for name, row in zip(names, np.hstack([Z, occupations]), strict=True):
-        yield f"  {name:14}" + "".join(_fixed(value, 12) for value in row)
+    titles = (f"{name}{spin}" for name in ("Z", "n", "m*/m") for spin in spins)
+    yield f"  {'orbital':14}" + "".join(f"{title:>12}" for title in titles)
+    for name, row, mass in zip(names, np.hstack([Z, occupations]), masses, strict=True):
+        yield f"  {name:14}" + "".join([*(_fixed(value, 12) for value in row), *(f"{m:12.3f}" for m in mass)])
 
 
 def by_orbital(shell: dict[str, Any], key: str) -> np.ndarray:

@@ -2,15 +2,20 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ldag import InputError, Start
 from ldag.interfaces.files import PathLike
+from ldag.interfaces.mpi import is_first
+from ldag.parallel import Team
 from ldag.workflows.destinations import check_destination
 from ldag.workflows.input import Input, Source, read_input
 from ldag.workflows.problem import Problem, build_problem
 from ldag.workflows.report import Log, progress_line
 from ldag.workflows.result import Result
+from ldag.workflows.shares import collected, on_first, ranks_for
 
 
 def run(
@@ -21,28 +26,41 @@ def run(
     export: str | None = None,
     export_to: PathLike | None = None,
     log: Log | None = None,
+    comm: Any = None,
 ) -> Result:
     """Do what `ldag run` does, for an input file or the same tables as a dictionary.
 
     `output` is the result file to write, and `restart` an earlier one to start from. `export` names the DFT
     code to write the density matrix for. `log` receives each line of progress; without it, a run that does
-    not converge gives a RuntimeWarning.
+    not converge gives a RuntimeWarning. With an mpi4py `comm`, every rank calls this and the first writes.
     """
     input = read_input(source)
     output, restart, export_to = (
         None if path is None else Path(path) for path in (output, restart, export_to)
     )
+    comm = ranks_for(input, comm)
+    log = log if log is None or is_first(comm) else lambda line: None
     if output:
-        check_destination(output, input)
-    _check_export(input, export, export_to, output)
+        on_first(comm, partial(check_destination, output, input))
+    on_first(comm, partial(_check_export, input, export, export_to, output))
 
     if input.dft:
         from ldag.workflows.dft import run_dft
 
         result = run_dft(input, restart=restart, output=output, log=log)
     else:
-        result = _one_shot(input, restart, log)
+        result = _one_shot(input, restart, log, comm)
 
+    if output or export:
+        extra: Any = on_first(comm, partial(_saved, collected(result), output, export, export_to))
+        result = replace(result, extra=comm.bcast(extra) if comm else extra)
+    if not (result.converged or log):
+        warnings.warn(f"{input.name}: the solution did not converge", RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _saved(result: Result, output: Path | None, export: str | None, export_to: Path | None) -> Any:
+    """Write the files, and return the result's `extra`, which tells of them."""
     try:
         if export:
             result = _exported(result, export, export_to)
@@ -51,22 +69,21 @@ def run(
             from ldag.workflows.result_file import write_result
 
             write_result(output, result)
-    if not (result.converged or log):
-        warnings.warn(f"{input.name}: the solution did not converge", RuntimeWarning, stacklevel=2)
-    return result
+    return result.extra
 
 
-def _one_shot(input: Input, restart: Path | None, log: Log | None) -> Result:
+def _one_shot(input: Input, restart: Path | None, log: Log | None, comm: Any) -> Result:
     start = None
     if restart:
         from ldag.workflows.result_file import read_start
 
         start = read_start(restart)
-    problem = build_problem(input)
+    problem = build_problem(input, comm=comm)
     if start:
         _check_restart(start, problem, restart)
+    description = _description(problem)  # On every rank, since it counts their k-points.
     if log:
-        log(_description(problem))
+        log(description)
     solution = problem.solve(start, (lambda step: log(progress_line(step))) if log else None)
     return Result(input, solution, problem.material, problem.sites)
 
@@ -85,7 +102,9 @@ def _description(problem: Problem) -> str:
         bands = "the exact density of states"
     else:
         _, points, count = problem.material.bands.eigenvalues.shape
-        bands = f"{points} k-points, {count} bands"
+        shares = Team(problem.material.bands.comm).gather(points)
+        ranks = f" on {len(shares)} ranks" if len(shares) > 1 else ""
+        bands = f"{sum(shares)} k-points{ranks}, {count} bands"
     shells = "; ".join(site.site for site in problem.sites)
     return f"{problem.input.name}: {bands}, {problem.bands.electrons:.8g} electrons. Shells: {shells}"
 

@@ -24,31 +24,48 @@ class Equation(Protocol):
 
 
 def equation(tangent: Tangent) -> Equation:
-    small = tangent.problem.shells.team.size == 1 and len(tangent.slack_gradient) <= DENSE_DIMENSION
-    if small and all(site.embedding.operators.dense is not None for site in tangent.sites):
-        return Direct(tangent)
-    return Iterative(tangent)
+    own = {
+        site.slot.index: DENSE_DIMENSION + 1 if site.embedding.operators.dense is None else len(site.gradient)
+        for site in tangent.sites
+    }
+    sizes = dict(sorted(item for part in tangent.problem.shells.team.gather(own) for item in part.items()))
+    if sum(sizes.values()) > DENSE_DIMENSION:
+        return Iterative(tangent)
+    return Direct(tangent, np.repeat([index in own for index in sizes], list(sizes.values())))
 
 
 @dataclass(frozen=True, eq=False)
 class Direct:
+    """Every rank solves the whole equation, and so takes the very steps of a serial run."""
+
     tangent: Tangent
+    own: Array  # which entries of all the sites' amplitudes are this rank's
+
+    def _whole(self, part: Array) -> Array:
+        """From part[..., this rank's amplitudes]."""
+        whole = np.zeros((*part.shape[:-1], len(self.own)))
+        whole[..., self.own] = part
+        return self.tangent.problem.shells.team.sum(whole)
 
     @cached_property
     def _jacobian(self) -> Array:
-        return self.tangent.pull(np.eye(self.tangent.problem.count))
+        return self._whole(self.tangent.pull(np.eye(self.tangent.problem.count)))
 
     @cached_property
     def _local(self) -> Array:
         """2(F − E) on the tangent space, and a positive number on the rest."""
-        size = self._jacobian.shape[1]
+        size = len(self.tangent.gradient)
         matrix, scale = np.zeros((size, size)), self.tangent.problem.system.scale
         for site in self.tangent.sites:
             F = _as_real(site.embedding.operators.matrix(site.embedding.atomic, site.fields))
             F.flat[:: len(F) + 1] -= site.energy + scale / (2 * site.slot.site.multiplicity)
             matrix[site.slot.c, site.slot.c] = site.project(site.project(2 * site.slot.site.multiplicity * F).T)
         matrix.flat[:: size + 1] += scale
-        return matrix
+        if (team := self.tangent.problem.shells.team).size == 1:
+            return matrix
+        whole = np.zeros((len(self.own),) * 2)
+        whole[np.ix_(self.own, self.own)] = matrix
+        return team.sum(whole)
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
@@ -64,14 +81,14 @@ class Direct:
         matrix = hessian + shift * metric
         if descending and not _is_positive(matrix):
             return 4 * shift
-        return np.linalg.solve(matrix, -self.tangent.gradient)
+        return np.linalg.solve(matrix, -self._whole(self.tangent.gradient))[self.own]
 
     def way_down(self, shift: float) -> Array | None:
         hessian, metric = self._matrices
         if _is_positive(hessian + shift * metric):
             return None
         inverse = np.linalg.inv(np.linalg.cholesky(metric))
-        return np.linalg.eigh(inverse @ hessian @ inverse.T)[1][:, 0] @ inverse
+        return (np.linalg.eigh(inverse @ hessian @ inverse.T)[1][:, 0] @ inverse)[self.own]
 
 
 @dataclass(frozen=True, eq=False)

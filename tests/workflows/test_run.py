@@ -34,7 +34,8 @@ def test_the_summary_shows_the_brinkman_rice_weight(ldag_command, tmp_path):
     (tmp_path / "input.toml").write_text(ONE_BAND)
     outcome = ldag_command("run", "input.toml")
     assert outcome.status == 0
-    assert outcome.out.split()[-3:] == ["1", f"{1 - (2 * 3 * np.pi / 32) ** 2:.6f}", "0.500000"]
+    Z = 1 - (2 * 3 * np.pi / 32) ** 2
+    assert outcome.out.split()[-4:] == ["1", f"{Z:.6f}", "0.500000", f"{1 / Z:.3f}"]
 
 
 def test_a_run_that_does_not_converge_says_so_everywhere(srvo3, ldag_command):

@@ -6,6 +6,7 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
+from ldag.interfaces import mpi
 from ldag.workflows.report import summary, to_stderr
 from ldag.workflows.runner import run
 
@@ -34,6 +35,7 @@ def main(args: argparse.Namespace) -> int:
             export=args.export,
             export_to=args.export_to,
             log=to_stderr,
+            comm=mpi.world(),
         )
     print(json.dumps(result.to_dict(), allow_nan=False) if args.json else "\n" + summary(result), flush=True)
     for warning in result.warnings:

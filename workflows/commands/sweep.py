@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
+from ldag.interfaces import mpi
 from ldag.workflows.report import to_stderr
 from ldag.workflows.sweeps import output_files, sweep
 from ldag.workflows.sweeps.points import Sweep, Transition
@@ -75,6 +76,7 @@ def main(args: argparse.Namespace) -> int:
                 unstable=args.unstable,
                 output=args.output,
                 log=to_stderr,
+                comm=mpi.world(),
             )
     except KeyboardInterrupt:
         to_stderr(f"\nThe finished points are in {args.output}. Run the same command to go on.")

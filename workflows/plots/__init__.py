@@ -70,6 +70,10 @@ def write_plots(
         tables.write_bands(named("bands.csv"), bands)
 
     dos = dos_of(source, limits, broadening)
+    if not (source.model or source.hopping):
+        notes.append(
+            "The density of states rests on the solver's own k-points, and is only as sharp as they allow."
+        )
     save("dos", figures.dos_figure(dos, result, unit))
     tables.write_dos(named("dos.csv"), dos)
 

@@ -109,8 +109,10 @@ def _from_mesh(source: Source, route: str | None) -> BandStructure:
         (bare, energies, weights), points, mesh = interpolated(source, path)
     except ValueError as error:
         raise NoBandsError(f"No bands are drawn, since {error}.") from None
+    count = bare.shape[-1]
+    which = "energies" if count == bands.eigenvalues.shape[-1] else f"lowest {count} bands"
     note = (
-        f"There is no real-space Hamiltonian, so the energies are interpolated from the {mesh} mesh: "
+        f"There is no real-space Hamiltonian, so the {which} are interpolated from the {mesh} mesh: "
         "the circles are computed, and the lines between them round off band crossings."
     )
     return BandStructure(path.distances, energies, weights, bare, path, (*notes, note), points)

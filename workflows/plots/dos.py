@@ -16,8 +16,7 @@ from ldag.workflows.plots.source import Source
 _ENERGIES = 2001
 _MOST_KPOINTS, _MOST_ENTRIES = 48**3, 2.5e6  # of the interpolated mesh, and of its Hamiltonians
 _MODEL_PANELS = 3000
-# A band is broadened by this share of its range, over the number of k-points along one axis.
-_WIDTH_PER_STEP = 1.0
+_COARSE_SHARPENING = 1.6  # On the solver's own mesh, ripples are a smaller evil than losing the bands' shape.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ def dos_of(source: Source, window: tuple[float, float], broadening: float | None
     grid, ((bare, dressed), divisions) = np.linspace(*window, _ENERGIES), _dense_states(source)
 
     def curves(states: States, spin: Spin) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        widths = _WIDTH_PER_STEP * spectra.band_ranges(states) / divisions
+        widths = spectra.band_ranges(states) / divisions
         widths = widths if broadening is None else np.full(widths.shape, broadening)
         # A Mott orbital's flat band has no weight, and is no Fermi liquid.
         counted = states.weights > 1e-9
@@ -53,16 +52,16 @@ def dos_of(source: Source, window: tuple[float, float], broadening: float | None
 
 
 def _dense_states(source: Source) -> tuple[tuple[States, States], float]:
-    """States that sample the zone as finely as the result allows, and their k-points along one axis."""
+    """States that sample the zone as finely as the result allows, and how many steps a band then has."""
     if source.model and source.supercell is None:
         x, weights = quadrature.nodes(source.model.lattice, np.linspace(-1, 1, _MODEL_PANELS))
         return source.on_band_energies(x, weights), _MODEL_PANELS / 4
     if source.hopping is None:
         weights = source.on_own_mesh[0].k_weights
-        return source.on_own_mesh, float(weights[weights > 0].min()) ** (-1 / 3)
+        return source.on_own_mesh, _COARSE_SHARPENING * float(weights[weights > 0].min()) ** (-1 / 3)
     mesh = _dense_mesh(source, source.hopping)
     weights = np.full(mesh.prod(), 1 / mesh.prod())
-    dimensions = max(1, np.count_nonzero(mesh > 1))
+    dimensions = max(1, int((mesh > 1).sum()))
     states = source.on_hamiltonian(source.hopping.on_mesh(mesh.tolist()), weights)
     return states, float(mesh.prod()) ** (1 / dimensions)
 

@@ -28,6 +28,7 @@ class Journal:
             self._check_header(old[0])
         self._waiting = deque(old[1:] if old[:1] == self._lines else [])
         self._appending = False
+        self.writes = True  # Of several ranks all replay, and one writes.
 
     @property
     def replaying(self) -> bool:
@@ -38,8 +39,10 @@ class Journal:
         if self._waiting and (point := _decoded(self._waiting[0], value, kind)):
             self._lines.append(self._waiting.popleft())
             return point
+        self._waiting.clear()
+        if not self.writes:
+            return solve()
         if not self._appending:  # Drop what was not replayed, such as a line that was cut short.
-            self._waiting.clear()
             with atomic(self.path) as temporary:
                 temporary.write_text("".join(f"{line}\n" for line in self._lines), "ascii")
             self._appending = True

@@ -3,10 +3,12 @@
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ldag import InputError, Start
+from ldag.parallel import Team
 from ldag.workflows.problem import Problem, build_problem
 from ldag.workflows.result import Result
 from ldag.workflows.sweeps.parameter import Parameter
@@ -16,14 +18,14 @@ from ldag.workflows.sweeps.points import Point
 class PointSolver:
     """Solves the input at any value, and reads the bands again only when the value changes them."""
 
-    def __init__(self, parameter: Parameter, grid: tuple[float, ...], hysteresis: bool) -> None:
-        self.parameter = parameter
+    def __init__(self, parameter: Parameter, grid: tuple[float, ...], hysteresis: bool, comm: Any) -> None:
+        self.parameter, self.comm = parameter, comm  # The ranks of `comm` share each point.
         self.problem: Problem | None = None
         self.latest = Start((), ())  # The only one that keeps its φ, which may be large.
         inputs = {value: parameter.input_at(value) for value in grid}  # Refuse a bad value before any work.
         if parameter.input.bands:
             for value in (max(grid), min(grid), grid[0]):
-                self.problem = build_problem(inputs[value], self.problem)
+                self.problem = build_problem(inputs[value], self.problem, comm)
         elif hysteresis:
             raise InputError(
                 f"{parameter.input.name}: hysteresis needs [bands]; sweep [dft] one way at a time"
@@ -36,7 +38,7 @@ class PointSolver:
 
             result = run_dft(input, restart=None, output=None, log=None)
         else:
-            self.problem = problem = build_problem(input, self.problem)
+            self.problem = problem = build_problem(input, self.problem, self.comm)
             options = {"branch": "follow"} if follow else {}
             if start is not None and start.R is self.latest.R:
                 start = self.latest
@@ -59,4 +61,4 @@ class PointSolver:
         for file in (structure, *(shell.tensor for shell in parameter.input.shells)):
             if isinstance(file, Path) and file.is_file():
                 digest.update(file.read_bytes())
-        return digest.hexdigest()
+        return "".join(Team(self.comm).gather(digest.hexdigest()))
