@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ldag import Bands, InputError, Shell, memory
-from ldag.interfaces import band_window
+from ldag.interfaces import band_window, mpi
 from ldag.interfaces.engine import DFTSettings, EngineReport
 from ldag.interfaces.gpaw_scf import KohnSham, require_gpaw
 from ldag.interfaces.material import Material
@@ -58,7 +58,7 @@ class GPAWEngine:
                     f"GPAW's data for {label.site} has no bound {label.name[0]} orbital; name another"
                 )
         self.comm, self.grid = self._dft.comm, self._dft.grid
-        self.is_first_rank = self.comm is None or self.comm.rank == 0
+        self.is_first_rank = mpi.is_first(self.comm)
         self._chosen: np.ndarray | None = None  # [spin, k, band up to the highest]
         self._residual = _LOOSEST
         self._checked = False

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ldag import InputError
+from ldag.interfaces import mpi
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -25,16 +26,21 @@ _HOW_TO_INSTALL = (
     "in a clone of ldag, run GPAW_CONFIG=$PWD/gpaw-config.py pip install '.[gpaw]'. That installs the extra "
     "ldag[gpaw] and needs only a C++ compiler"
 )
-_LAUNCHER_VARIABLES = ("PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "I_MPI_MPIRUN")
+_LAUNCHER_VARIABLES = ("PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "I_MPI_MPIRUN")  # GPAW's list
 _MOST_EIGENSOLVER_SWEEPS = 60
 
 
 def require_gpaw() -> None:
     """Import GPAW, in parallel under an MPI launcher, or say how to get it."""
-    if any(name in os.environ for name in _LAUNCHER_VARIABLES):
-        os.environ.setdefault("GPAW_MPI_BACKEND", "mpi4py")
     try:
         import gpaw
+
+        # GPAW refuses its serial default under a launcher, even of one rank. Setting the environment
+        # variable would come too late, since ASE's file readers import the package as a plug-in.
+        if getattr(gpaw, "GPAW_MPI_BACKEND", "") is None and any(
+            name in os.environ for name in _LAUNCHER_VARIABLES
+        ):
+            gpaw.GPAW_MPI_BACKEND = "mpi4py"
         import gpaw.mpi
     except ImportError as error:
         if error.name == "mpi4py":
@@ -42,13 +48,6 @@ def require_gpaw() -> None:
         raise InputError(f"[dft] needs GPAW ({error}): {_HOW_TO_INSTALL}") from None
     if not gpaw.__version__.startswith(TESTED_SERIES):
         raise InputError(f"[dft] needs GPAW {TESTED_SERIES}x, not {gpaw.__version__}: {_HOW_TO_INSTALL}")
-
-
-def is_first_rank() -> bool:
-    require_gpaw()
-    from gpaw.mpi import world
-
-    return bool(world.rank == 0)
 
 
 class KohnSham:
@@ -65,13 +64,11 @@ class KohnSham:
         fewest_bands: int,
     ) -> None:
         """`parameters` are GPAW's. Without `operations`, time reversal is not used either."""
-        from gpaw.mpi import world
+        from gpaw.mpi import serial_comm
+        from gpaw.mpi4pywrapper import MPI4PYWrapper
 
-        self.comm = None
-        if world.size > 1:
-            from mpi4py import MPI
-
-            self.comm = MPI.COMM_WORLD
+        self.comm = mpi.world()
+        world = MPI4PYWrapper(self.comm) if self.comm else serial_comm
         self._builder = builder = _builder(atoms, parameters, operations, world)
         builder.nbands = max(builder.nbands, fewest_bands)
         self.band_count, self.spins, self.electrons = builder.nbands, builder.nspins, builder.nelectrons

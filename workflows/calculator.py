@@ -11,9 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, SCFError, all_changes
+from scipy.special import entr
 
-from ldag import InputError
+from ldag import InputError, ShellSolution
+from ldag.arrays import dagger
 from ldag.interfaces.structure import read_structure
+from ldag.local.renormalisation import LOCALISED_Z
 from ldag.workflows import finite_differences
 from ldag.workflows.crystal import ROUGH_WINDOW, CrystalRun, on_grid, solve_crystal
 from ldag.workflows.dft import as_result
@@ -133,13 +136,27 @@ class LDAG(Calculator):
 def _properties(run: CrystalRun) -> dict[str, Any]:
     loop = run.loop
     cell, spheres = run.engine.moments(np.asarray(loop.solution.density_matrix))
+    # E and F leave their common limit alike, apart from the entropy of flat bands, which does not vanish.
+    constant = run.engine.settings.smearing * sum(map(_flat_band_entropy, loop.solution.shells))
     collinear = abs(spheres[:, :2]).max() < 1e-6
     return {
-        "energy": (loop.total_energy + loop.free_energy) / 2,
+        "energy": (loop.total_energy + loop.free_energy + constant) / 2,
         "free_energy": loop.free_energy,
         "magmom": float(cell[2]) if collinear else cell,
         "magmoms": spheres[:, 2] if collinear else spheres,
     }
+
+
+def _flat_band_entropy(shell: ShellSolution) -> float:
+    channels, modes, _ = shell.R.shape
+    entropy = 0.0
+    for R, density in zip(shell.R, shell.quasiparticle_density, strict=True):
+        weights, vectors = np.linalg.eigh(dagger(R) @ R)
+        flat = vectors[:, weights < LOCALISED_Z]
+        filling = np.linalg.eigvalsh(dagger(flat) @ density @ flat).clip(0, 1)
+        entropy += float(np.sum(entr(filling) + entr(1 - filling)))
+    spin_orbitals = len(shell.valences) - 1
+    return entropy * spin_orbitals / (channels * modes)
 
 
 def _same_kind(first: Atoms, second: Atoms) -> bool:

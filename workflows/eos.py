@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -92,6 +92,18 @@ def doubts(name: str, found: Fit | None, volumes: np.ndarray, energies: np.ndarr
             f"{name} is not smooth: the fit misses by {1000 * found.misfit:.1f} meV; raise cutoff and kmesh"
         ]
     return []
+
+
+def changes_of_phase(points: list[dict[str, Any]]) -> list[str]:
+    """One form cannot be fitted across the end of a metal or of a moment."""
+    names = [
+        point["phase"] + (" with a moment" if point["largest_moment"] > 0.01 else "") for point in points
+    ]
+    return [
+        f"the phase changes from {before} to {after} at {point['volume']:.3f} Å³; fit each side alone"
+        for before, after, point in zip(names, names[1:], points[1:], strict=False)
+        if before != after
+    ]
 
 
 def plot(

@@ -118,6 +118,15 @@ def test_finite_differences_match_analytic_derivatives(tilted, symmetric):
     assert len(calls) == 2 * (7 + 3 if symmetric else 9 + 6)
 
 
+def test_the_energy_of_a_mott_insulator_has_no_entropy_to_extrapolate(hydrogen):
+    atoms = attached(hydrogen({"U": 20.0}))
+    energy, result = atoms.get_potential_energy(), atoms.calc.result.to_dict()
+    assert result["shells"][0]["phase"] == "mott"
+    assert result["shells"][0]["electrons"] == pytest.approx(1, abs=1e-8)
+    assert energy == pytest.approx(result["energy"]["total"], abs=1e-8)
+    assert energy - result["energy"]["free"] > 0.1
+
+
 def test_no_energy_comes_from_a_loop_that_did_not_converge(hydrogen):
     atoms = attached(hydrogen(max_steps=1))
     for _ in range(2):

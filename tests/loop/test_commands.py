@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import h5py
 import numpy as np
@@ -17,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldag import InputError
-from ldag.workflows import eos, run
+from ldag.workflows import LDAG, eos, read_result, run
 from ldag.workflows.cli import main
 
 
@@ -96,35 +97,51 @@ def test_the_loop_through_files_agrees_with_the_loop_in_memory(gpaw, tmp_path):
     assert abs(through_files[-1] - through_files[0]) > 1e-3  # The charge has had work to do.
 
 
-PARALLEL_SCRIPT = """
-import json, sys
-from ase import Atoms
+ON_EACH_RANK = """
+import json
+from ase.io import read
 from ldag.workflows import LDAG
+from ldag.workflows.cli import main
 
-atoms = Atoms("H2", scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[2.9] * 3, pbc=True, magmoms=[1, -1])
-dft = {"cutoff": 200, "kmesh": [3, 3, 2], "smearing": 0.2, "density_tolerance": 1e-3, "bands": [1, 2]}
-atoms.calc = LDAG(dft=dft, shells=[{"atom": "H", "orbitals": "s", "interaction": "kanamori", "U": 3}])
-numbers = [atoms.get_potential_energy(), *atoms.get_magnetic_moments()]
-bands = atoms.calc.result.material.bands
-with open(f"{sys.argv[1]}{bands.comm.rank if bands.comm else ''}.json", "w") as file:
-    json.dump({"numbers": numbers, "kpoints": len(bands.weights)}, file)
+assert main(["run", "input.toml", "--output", "result.h5"]) == 0
+
+from ldag.workflows.input import read_input
+tables, atoms = read_input("input.toml").tables, read("POSCAR")
+atoms.calc = LDAG(dft=tables["dft"], shells=tables["shell"])
+moments, bands = atoms.get_magnetic_moments(), atoms.calc.result.material.bands
+with open(f"rank{bands.comm.rank}.json", "w") as file:
+    json.dump({"moments": list(moments), "kpoints": len(bands.weights)}, file)
 """
 
 
-def test_two_ranks_share_the_k_points_and_match_one(gpaw, tmp_path):
-    pytest.importorskip("mpi4py")
-    subprocess.run([sys.executable, "-c", PARALLEL_SCRIPT, tmp_path / "serial"], check=True)
+def test_two_ranks_share_the_k_points_and_match_one(hydrogen, as_files, tmp_path):
+    if not find_spec("mpi4py"):  # Importing it would start MPI in this process.
+        pytest.skip("needs the extra ldag[mpi]")
+    atoms = Atoms("H2", scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[3.4] * 3, pbc=True)
+    options = {
+        "structure": atoms,
+        "bands": [1, 2],
+        "kmesh": [3, 3, 1],
+        "spinpol": True,
+        "density_tolerance": 3e-3,
+    }
+    tables = hydrogen({"moment": [1, -1]}, **options)
+    as_files(tables)
+    atoms.calc = LDAG(dft=tables["dft"], shells=tables["shell"])
+    moments, serial = atoms.get_magnetic_moments(), atoms.calc.result
     subprocess.run(
-        ["mpiexec", "-n", "2", sys.executable, "-c", PARALLEL_SCRIPT, tmp_path / "rank"],
-        check=True,
-        timeout=300,
+        ["mpiexec", "-n", "2", sys.executable, "-c", ON_EACH_RANK], cwd=tmp_path, check=True, timeout=300
     )
-    serial, *ranks = (
-        json.loads((tmp_path / f"{name}.json").read_text()) for name in ("serial", "rank0", "rank1")
+
+    parallel = read_result(tmp_path / "result.h5")
+    assert parallel.to_dict()["energy"] == pytest.approx(serial.to_dict()["energy"], abs=1e-10)
+    assert np.linalg.eigvalsh(parallel.density_matrix) == pytest.approx(
+        np.linalg.eigvalsh(serial.density_matrix), abs=1e-10
     )
-    assert sum(rank["kpoints"] for rank in ranks) == serial["kpoints"]
-    for rank in ranks:
-        assert rank["numbers"] == pytest.approx(serial["numbers"], abs=1e-10)
+    ranks = [json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in range(2)]
+    assert [rank["kpoints"] for rank in ranks] == [1, 2]  # GPAW alone would split the spins of one.
+    assert ranks[0]["moments"] == ranks[1]["moments"] == pytest.approx(moments, abs=1e-10)
+    assert moments[0] > 0.05
 
 
 def test_without_gpaw_the_message_says_how_to_get_it(hydrogen, as_files, monkeypatch, capsys):
@@ -153,6 +170,14 @@ def test_a_rough_or_one_sided_curve_is_doubted():
     assert doubts(smooth) == ""
     assert "not smooth" in doubts(smooth + 0.1 * (volumes > 56))
     assert "smaller cell" in doubts(smooth + 0.3 * volumes)
+
+
+def test_a_change_of_phase_is_pointed_out():
+    rows = [(50, "metal", 0.0), (51, "metal", 0.0), (52, "metal", 0.5), (53, "mott", 0.9)]
+    points = [{"volume": volume, "phase": phase, "largest_moment": moment} for volume, phase, moment in rows]
+    first, second = eos.changes_of_phase(points)
+    assert "from metal to metal with a moment at 52.000" in first
+    assert "to mott with a moment at 53.000" in second
 
 
 def test_eos_finds_that_correlation_expands_the_lattice(hydrogen, as_files, tmp_path, monkeypatch, capsys):

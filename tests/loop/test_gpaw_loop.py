@@ -103,12 +103,6 @@ def test_a_turned_crystal_has_the_same_t2g_shell(vanadium):
     assert np.allclose(second["shells"][0]["Z"], first["shells"][0]["Z"], atol=1e-4)
 
 
-def test_a_mott_insulator_converges(hydrogen):
-    result = numbers(hydrogen({"U": 16.0}))
-    assert result["shells"][0]["phase"] == "mott"
-    assert result["shells"][0]["electrons"] == pytest.approx(1, abs=1e-8)
-
-
 def test_a_window_by_energy_equals_the_same_bands_by_number(hydrogen):
     atoms = Atoms("H", cell=[2.8, 2.8, 2.8], pbc=True)
     by_number, by_energy = (

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ldag import InputError
+from ldag.interfaces import mpi
 from ldag.interfaces.files import atomic, check_writable
-from ldag.interfaces.gpaw_scf import is_first_rank
 from ldag.interfaces.structure import conventional_length
 from ldag.workflows import eos
 from ldag.workflows.crystal import ROUGH_WINDOW, CrystalRun, dft_table
@@ -54,7 +54,7 @@ def main(args: argparse.Namespace) -> int:
     table, picture = Path(f"{stem}.csv"), Path(f"{stem}.png")
     check_writable(table)
     check_writable(picture)
-    writes, shape = is_first_rank(), conventional_length(atoms) / atoms.cell.volume ** (1 / 3)
+    writes, shape = mpi.is_first(mpi.world()), conventional_length(atoms) / atoms.cell.volume ** (1 / 3)
 
     def checkpoint(index: int) -> Path:
         return Path(f"{stem}.{index + 1}.checkpoint.h5")
@@ -72,6 +72,7 @@ def main(args: argparse.Namespace) -> int:
             _write_table(table, points[::-1])
     points.reverse()
 
+    warnings += eos.changes_of_phase(points)
     usable = [point for point in points if point["converged"]]
     volumes = np.array([point["volume"] for point in usable])
     curves = {}
@@ -103,6 +104,7 @@ def _point(run: CrystalRun, shape: float) -> dict[str, Any]:
         "free_energy": run.loop.free_energy,
         "smallest_Z": min(float(shell.Z.min()) for shell in solution.shells),
         "largest_moment": max(float(np.linalg.norm(shell.moment)) for shell in solution.shells),
+        "phase": " ".join(dict.fromkeys(shell.phase for shell in solution.shells)),
         "converged": run.loop.converged,
     }
 
