@@ -2,9 +2,10 @@
 PYTHON ?= python3
 DEMO_ENV := .venv-demo
 TEST_ENV := .venv-test
+BENCHMARK_ENV := .venv-benchmark
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint check-charge clean
+.PHONY: demo test lint check-charge benchmark clean
 
 demo: $(DEMO_ENV)/installed
 	rm -rf build/demo
@@ -18,6 +19,11 @@ test: $(TEST_ENV)/installed
 # The full-size charge loops of the reference data, which take too long for `make test`.
 check-charge: $(TEST_ENV)/installed
 	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" ../shared/reference/check --cases ../shared/reference/charge
+
+# Rewrites the figures of docs/performance.md. Only the section `loop` needs GPAW, which takes minutes to build.
+benchmark: $(BENCHMARK_ENV)/installed
+	$(if $(filter loop all,$(SECTIONS)),GPAW_CONFIG="$(CURDIR)/gpaw-config.py" $(BENCHMARK_ENV)/bin/pip install --quiet --editable ".[gpaw]")
+	$(BENCHMARK_ENV)/bin/python benchmarks/run.py $(SECTIONS)
 
 # mypy cannot follow the mapping of folders in setup.py, so it gets a tree of links in the installed shape.
 lint:
@@ -36,5 +42,10 @@ $(TEST_ENV)/installed: pyproject.toml setup.py gpaw-config.py
 	GPAW_CONFIG="$(CURDIR)/gpaw-config.py" $(TEST_ENV)/bin/pip install --quiet --editable ".[gpaw,mpi,test]"
 	touch $@
 
+$(BENCHMARK_ENV)/installed: pyproject.toml setup.py
+	$(PYTHON) -m venv $(BENCHMARK_ENV)
+	$(BENCHMARK_ENV)/bin/pip install --quiet --editable ".[mpi]" risb pyscf
+	touch $@
+
 clean:
-	rm -rf build dist *.egg-info $(DEMO_ENV) $(TEST_ENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf build dist *.egg-info $(DEMO_ENV) $(TEST_ENV) $(BENCHMARK_ENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
