@@ -2,14 +2,18 @@
 
 from ldag.atom.interactions import Interaction, kanamori, slater
 from ldag.bands import Bands, Wedge
+from ldag.basis import Basis, variational_basis
 from ldag.errors import InputError
 from ldag.models import Model, bethe, cubic
+from ldag.nested.functional import FixedPoint, energy_at_density
 from ldag.shell import Shell
 from ldag.solution import Progress, ShellSolution, Solution, Start
 from ldag.solvers.solve import solve
 
 __all__ = [
     "Bands",
+    "Basis",
+    "FixedPoint",
     "InputError",
     "Interaction",
     "Model",
@@ -21,7 +25,9 @@ __all__ = [
     "Wedge",
     "bethe",
     "cubic",
+    "energy_at_density",
     "kanamori",
     "slater",
     "solve",
+    "variational_basis",
 ]

@@ -1,6 +1,6 @@
 """The φ-matrix step: the ground state of F[D, λ], with the λ at which it has the density n⁰.
 
-The multipliers maximise the concave function E₀(fields + multipliers) − multipliers × targets − a weak spring.
+The multipliers maximise the concave function E₀(fields + multipliers) − multipliers × targets − a spring.
 As on the lattice, the spring matters only where the density cannot follow: a Mott orbital, or a direction
 that the ansatz lacks. It is slack at a solution.
 """
@@ -16,9 +16,9 @@ from ldag.nested.subspace import Resolvent, Subspace
 from ldag.solvers.functional import energy_scale
 from ldag.solvers.problem import Slot
 
-INERTIA = 1e-7  # in energy scales: among levels of F this close, φ stays what it was
+INERTIA = 1e-7  # in bandwidths: among levels of F this close, φ stays what it was
 SPARE_VECTORS = 30
-MOST_ROUNDS = 400
+MOST_ROUNDS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +46,15 @@ class Ground:
     amplitudes: Array  # [vector]
     fields: Array  # of F, the multipliers included
     responses: Array  # ∂(amplitudes)/∂(fields), [y, vector]
+    susceptibility: Array  # χ = −∂y/∂(fields)
 
     @cached_property
     def c(self) -> Array:
         return self.amplitudes @ self.subspace.vectors
 
-    @cached_property
-    def images(self) -> Array:
-        return self.subspace.matrices[1:] @ self.amplitudes
-
     @property
     def y(self) -> Array:
-        return self.images @ self.amplitudes
-
-    @property
-    def susceptibility(self) -> Array:
-        """−∂y/∂(fields)."""
-        half = -self.images @ self.responses.T
-        return half + half.T
+        return self.subspace.matrices[1:] @ self.amplitudes @ self.amplitudes
 
 
 def first_ground(slot: Slot, c: Array, fields: Array) -> Ground:
@@ -74,30 +65,52 @@ def first_ground(slot: Slot, c: Array, fields: Array) -> Ground:
         resolvent = _resolvent(slot, subspace.vectors[0], fields)
         subspace = subspace.extended(resolvent.rough(slot.embedding.operators.images(c).view(float)))
     size = len(subspace.vectors)
-    return Ground(subspace, np.eye(size)[0], fields, np.zeros((len(fields), size)))
+    return Ground(
+        subspace, np.eye(size)[0], fields, np.zeros((len(fields), size)), np.zeros((len(fields),) * 2)
+    )
 
 
 def ground_state(slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: float) -> Ground | None:
-    """Davidson's method, with the ties met in each subspace. None if that fails."""
-    subspace, earlier, pull, rough = last.subspace, last.amplitudes, last.fields - fields, None
+    """F's ground state at the multipliers that meet the ties. None if they are not found.
+
+    Newton's method jams where the two lowest levels cross. Much inertia keeps those apart, and is then eased.
+    """
+    largest = energy_scale(slot.site) / slot.site.bare.width
+    for inertia in (INERTIA, largest / 10, largest, 10 * largest):
+        if (best := _davidson(slot, fields, ties, last, accuracy, inertia)) is not None:
+            break
+    while best is not None and inertia > INERTIA:
+        inertia = max(inertia / 10, INERTIA)
+        if (eased := _davidson(slot, fields, ties, best, accuracy, inertia)) is None:
+            break
+        best = eased
+    return best
+
+
+def _davidson(
+    slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: float, inertia: float
+) -> Ground | None:
+    """Widen the subspace until F's residual is small, meeting the ties in each."""
+    subspace, earlier, rough = last.subspace, last.amplitudes, None
     for _ in range(MOST_ROUNDS):
-        ground = _tied_ground(slot, subspace, fields, ties, ties.rows @ pull, earlier)
+        ground = _newton(slot, subspace, fields, ties, ties.rows @ (last.fields - fields), earlier, inertia)
         if ground is None or subspace.is_whole:
             return ground
         resolvent = _resolvent(slot, ground.c, ground.fields)
         # What the inertia holds back lies inside the subspace, and is no error of the subspace.
         residual = resolvent.residual - (subspace.vectors @ resolvent.residual) @ subspace.vectors
         if np.linalg.norm(residual) < max(accuracy, 1e-13) * energy_scale(slot.site):
-            return ground
+            break
+        last, before, earlier = ground, earlier, ground.amplitudes
         if len(subspace.vectors) > len(fields) + SPARE_VECTORS:
-            subspace, turn = subspace.narrowed(np.vstack([ground.amplitudes, earlier, ground.responses]))
+            subspace, turn = subspace.narrowed(np.vstack([earlier, before, ground.responses]))
             earlier = turn @ earlier
         rough = rough or resolvent.rough
         count, subspace = len(subspace.vectors), subspace.extended(rough(residual)[None])
         if len(subspace.vectors) == count:
             subspace = subspace.extended(residual[None])
-        earlier, pull = _padded(earlier, subspace), ground.fields - fields
-    return None
+        earlier = _padded(earlier, subspace)
+    return ground
 
 
 def with_responses(slot: Slot, ground: Ground, accuracy: float) -> Ground:
@@ -112,7 +125,18 @@ def with_responses(slot: Slot, ground: Ground, accuracy: float) -> Ground:
     subspace, turn = subspace.narrowed(np.vstack([ground.amplitudes, ground.responses]))
     subspace = subspace.extended(sources)
     amplitudes = _padded(turn @ ground.amplitudes, subspace)
-    return replace(_lowest(slot, subspace, ground.fields, amplitudes)[0], amplitudes=amplitudes)
+    others = np.linalg.qr(amplitudes[:, None], mode="complete")[0][:, 1:]
+    F = combine(np.append(copies, ground.fields), subspace.matrices)
+    energies, states = np.linalg.eigh(others.T @ F @ others)
+    gaps = np.abs(energies - amplitudes @ F @ amplitudes) + INERTIA * copies * slot.site.bare.width
+    return _perturbed(subspace, amplitudes, ground.fields, others @ states, gaps)
+
+
+def _perturbed(subspace: Subspace, amplitudes: Array, fields: Array, excited: Array, gaps: Array) -> Ground:
+    couplings = subspace.matrices[1:] @ amplitudes @ excited
+    return Ground(
+        subspace, amplitudes, fields, -couplings / gaps @ excited.T, 2 * couplings / gaps @ couplings.T
+    )
 
 
 def _resolvent(slot: Slot, c: Array, fields: Array) -> Resolvent:
@@ -124,24 +148,32 @@ def _padded(amplitudes: Array, subspace: Subspace) -> Array:
     return np.append(amplitudes, np.zeros(len(subspace.vectors) - len(amplitudes)))
 
 
-def _lowest(slot: Slot, subspace: Subspace, fields: Array, earlier: Array) -> tuple[Ground, float]:
-    inertia = INERTIA * slot.site.multiplicity * slot.site.bare.width
+def _lowest(
+    slot: Slot, subspace: Subspace, fields: Array, earlier: Array, inertia: float
+) -> tuple[Ground, float]:
+    """Of F − inertia × |earlier⟩⟨earlier|."""
+    inertia *= slot.site.multiplicity * slot.site.bare.width
     F = combine(np.append(slot.site.multiplicity, fields), subspace.matrices)
     energies, states = np.linalg.eigh(F - inertia * np.outer(earlier, earlier))
     lowest, excited = states[:, 0] * np.copysign(1, states[:, 0] @ earlier), states[:, 1:]
     gaps = np.maximum(energies[1:] - energies[0], 1e-4 * inertia)
-    responses = -(subspace.matrices[1:] @ lowest @ excited / gaps) @ excited.T
-    return Ground(subspace, lowest, fields, responses), float(energies[0])
+    return _perturbed(subspace, lowest, fields, excited, gaps), float(energies[0])
 
 
-def _tied_ground(
-    slot: Slot, subspace: Subspace, fields: Array, ties: Ties, multipliers: Array, earlier: Array
+def _newton(
+    slot: Slot,
+    subspace: Subspace,
+    fields: Array,
+    ties: Ties,
+    multipliers: Array,
+    earlier: Array,
+    inertia: float,
 ) -> Ground | None:
-    """Newton's method on the multipliers."""
+    """On the multipliers."""
     scale = slot.site.multiplicity * energy_scale(slot.site)
 
     def at(multipliers: Array) -> tuple[Ground, Array, float, Array]:
-        ground, energy = _lowest(slot, subspace, fields + multipliers @ ties.rows, earlier)
+        ground, energy = _lowest(slot, subspace, fields + multipliers @ ties.rows, earlier, inertia)
         stretch = ties.compliances * multipliers
         value = energy - multipliers @ (ties.targets + stretch / 2)
         return ground, multipliers, value, ties.rows @ ground.y - ties.targets - stretch
@@ -151,17 +183,19 @@ def _tied_ground(
         return found, -found[2], -found[3] @ step
 
     ground, multipliers, value, mismatch = at(multipliers)
-    for _ in range(60):
+    noise = 1e-14 * (scale + abs(value) + np.abs(subspace.matrices[0]).max())
+    for _ in range(25):
         step = ties.stiffness(ground.susceptibility) @ mismatch
         change = step @ ties.rows @ ground.responses
         size, reach = float(np.linalg.norm(change)), float(np.abs(step).max()) / scale
-        if (size < 1e-7 and size * reach < 1e-14) or reach < 1e-14 or np.abs(mismatch).max() < 1e-15:
+        # Between nearly equal levels, rounding in F limits how well φ can be known.
+        known = max(1e-7, 0.1 * noise * float(np.abs(ground.responses).max()))
+        if (size < known and size * reach < 1e-14) or np.abs(mismatch).max() < 1e-15:
             amplitudes = ground.amplitudes + change
             amplitudes /= np.linalg.norm(amplitudes)
             return replace(ground, amplitudes=amplitudes, fields=ground.fields + step @ ties.rows)
-        step /= max(1.0, reach / 2)
-        noise = 1e-14 * (scale + abs(value) + np.abs(subspace.matrices[0]).max())
-        found = line_search(partial(along, multipliers, step), -value, -mismatch @ step, noise, 50)
+        step /= max(1.0, reach)
+        found = line_search(partial(along, multipliers, step), -value, -mismatch @ step, noise, 8)
         if found is None:
             return None
         ground, multipliers, value, mismatch = found

@@ -1,28 +1,31 @@
-"""The paper's map T at fixed n⁰, from one R to the next, and its fixed point.
+"""The paper's map T at fixed n⁰, from one R to the next, and its Jacobian.
 
 T is the Slater-determinant step, which turns R into D, followed by the φ-matrix step, which turns D into a
 new R. At fixed n⁰, R is a linear function of the hybridisations in y, so the map is written for y. The
 charges in y go along, and keep the double counting self-consistent.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ldag.arrays import Array, combine, components, dagger, overlaps
+from ldag.arrays import Array, overlaps
 from ldag.lattice.multipliers import Spring
 from ldag.local.renormalisation import Renormalisation
 from ldag.nested.local_step import Ground, Ties, first_ground, ground_state, with_responses
-from ldag.nested.steps import without_collapse
-from ldag.solvers.functional import Expansion, Point, evaluate, expand, renormalisations, spring_at
+from ldag.solvers.functional import (
+    Expansion,
+    Point,
+    energy_scale,
+    evaluate,
+    expand,
+    renormalisations,
+    spring_at,
+)
 from ldag.solvers.problem import Problem, Slot
 
-GAUGE_STIFFNESS = 300.0  # in energy scales. The penalty vanishes at a solution, whatever its size
-RIGID = 1e6  # a spring that lets the density go by no more than rounding once its anchor has caught up
-LONGEST_STEP = 0.3  # of R
-LEAST_FRACTION = 0.3  # of R that one step of Newton's method must leave
+GAUGE_STIFFNESS = 30.0  # in energy scales. The penalty vanishes at a solution, whatever its size
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,11 @@ class Step:
     def slip(self) -> Array:
         """φ's density less n⁰, in the places of y."""
         return self.y - self.after.point.y
+
+    @property
+    def error(self) -> float:
+        """The change, or the amount by which either step misses n⁰."""
+        return max(self.change, float(np.abs(self.slip).max()), self.after.expansion.violation)
 
     @property
     def given(self) -> Array:
@@ -110,7 +118,7 @@ class Recursion:
         cls, problem: Problem, y: Array, z: Array, fields: Array, stiffness: float, hermitian: bool
     ) -> "Recursion":
         """With both springs slack at the lattice's z and at F's fields. The stiffness is in energy scales."""
-        sites, scale = renormalisations(problem, y), problem.system.scale
+        sites, scale = renormalisations(problem, y), max(energy_scale(slot.site) for slot in problem.slots)
         rows, compliances, gauges = [], [], []
         for slot, site in zip(problem.slots, sites, strict=True):
             directions, widths = site.natural_directions
@@ -123,7 +131,7 @@ class Recursion:
             np.append(natural @ y, np.zeros(len(gauge))),
             np.concatenate([*compliances, np.full(len(gauge), 1 / (GAUGE_STIFFNESS * scale))]),
         )
-        spring = spring_at(problem, sites, z, stiffness * scale)
+        spring = spring_at(problem, sites, z, max(stiffness, 100) * scale)
         return cls(problem, y, spring, np.where(_places(problem, 1), fields, 0), ties, hermitian)
 
     @cached_property
@@ -200,93 +208,6 @@ class Linearised:
         L = np.eye(len(free))[:, free] @ vectors * np.sqrt(np.maximum(values, 0))
         curvatures, modes = np.linalg.eigh(L.T @ hessian @ L)
         return cls(stiffness, follows, L @ modes, -curvatures)
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """How to solve T[R] = R."""
-
-    newton: bool
-    descending: bool  # keep the energy falling. Without that, Newton's method also finds saddle points
-    most_steps: int
-    sliding: bool = False  # move the springs' anchors along, so that n⁰ is met exactly
-
-
-def fixed_point(step: Step, scheme: Scheme, tolerance: float, watch: Callable[[Step], bool]) -> Step:
-    """Iterate until the change is within the tolerance. `watch` sees every step, and may end the iteration."""
-    for _ in range(scheme.most_steps - 1):
-        if watch(step) or step.change < tolerance:
-            return step
-        recursion = step.recursion
-        if scheme.sliding:
-            z = step.after.point.lattice.z
-            recursion = Recursion.at(
-                recursion.problem, recursion.held, z, step.fields, RIGID, recursion.hermitian
-            )
-        accuracy = max(tolerance / 3, min(step.change, 0.01) ** 2 if scheme.newton else 1e-3 * step.change)
-        following = _newton_step(recursion, step, scheme.descending, accuracy) if scheme.newton else None
-        following = following or _forward_step(recursion, step, accuracy)
-        if following is None:
-            return step
-        step = following
-    watch(step)
-    return step
-
-
-def _forward_step(recursion: Recursion, step: Step, accuracy: float) -> Step | None:
-    """R ← T[R]. An eigenvalue below −1 would make that raise the energy: then go only part of the way."""
-    following = recursion.apply(step.after, step.grounds, accuracy)
-    before, move = step.before.point.y, step.after.point.y - step.before.point.y
-    for fraction in (0.5, 0.2, 0.05):
-        if following is not None:
-            again = following.after.point.y - following.before.point.y
-            if again @ move > -0.9 * move @ move or following.change < 10 * accuracy:
-                break
-        following = recursion.from_guess(step, before + fraction * move, accuracy)
-    return following
-
-
-def _newton_step(recursion: Recursion, step: Step, descending: bool, accuracy: float) -> Step | None:
-    """R ← R + (1 − Jacobian)⁻¹ (T[R] − R). None if that does not lower the energy."""
-    step, hessian, after = step.with_responses(0.01), step.before.expansion.hessian, step.after.point
-    linear = Linearised.of(step, recursion.ties, hessian)
-    gaps = np.maximum(np.abs(1 - linear.eigenvalues), 0.3 * step.change)
-    gaps = gaps if descending else np.copysign(gaps, 1 - linear.eigenvalues)
-    beyond = -linear.modes @ (linear.modes.T @ hessian @ (after.y - step.before.point.y) / gaps)
-    for length in (1.0, 0.3):
-        following = recursion.from_guess(step, shifted(recursion.problem, after, length * beyond), accuracy)
-        if following is not None and (
-            not descending or following.value < step.value + _slack(step, accuracy)
-        ):
-            return following
-    return None
-
-
-def _slack(step: Step, accuracy: float) -> float:
-    """What rounding, inexact steps and a sliding anchor may add to the energy."""
-    slid = abs((step.fields - step.recursion.anchor) @ step.slip) if step.change > 1e-3 else 0.0
-    return step.noise + accuracy**2 * step.recursion.problem.system.scale + slid
-
-
-def shifted(problem: Problem, point: Point, move: Array) -> Array:
-    """y + move at fixed n⁰, with R changing by a limited amount."""
-    pairs = list(zip(problem.slots, point.sites, strict=True))
-    largest = max(
-        np.abs(combine(site.slopes @ _matrices(slot, move), site.group.general)).max() for slot, site in pairs
-    )
-    y = point.y + move / max(1.0, largest / LONGEST_STEP)
-    for (slot, site), new in zip(pairs, renormalisations(problem, y), strict=True):
-        y[slot.parts[0]] = hybridisations(site, without_collapse(site.R, new.R, LEAST_FRACTION))
-    return y
-
-
-def hybridisations(site: Renormalisation, R: Array) -> Array:
-    """The part of y that gives this R at the site's density."""
-    return 2 * components(site.group.general, R @ (site.orbitals * site.s) @ dagger(site.orbitals))
-
-
-def _matrices(slot: Slot, y: Array) -> Array:
-    return y[slot.parts[0].start : slot.parts[1].stop]
 
 
 def _places(problem: Problem, part: int) -> Array:

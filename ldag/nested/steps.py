@@ -39,7 +39,9 @@ def line_search(
             break
         bend = high[2] - low[2]
         crossing = (low[1] - high[1] + high[2] * width) / bend if noise < bend * width < np.inf else 0.0
-        length = low[0] + (crossing if 0 < crossing < width else width / 3)
+        # Unless the function is convex, the tangents may cross at the last trial again and again.
+        moves = abs(low[0] + crossing - length) > 0.02 * width
+        length = low[0] + (crossing if moves and 0 < crossing < width else width / 3)
     return best
 
 
@@ -65,7 +67,7 @@ def without_collapse(old: Array, new: Array, fraction: float) -> Array:
 
 def scaled_inverse(matrix: Array) -> Array:
     """Of a positive matrix whose diagonal spans many orders of magnitude."""
-    scale = 1 / np.sqrt(matrix.diagonal())
+    scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
     values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
     vectors = scale[:, None] * vectors
     return vectors / np.maximum(values, 1e-15) @ vectors.T

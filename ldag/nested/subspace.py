@@ -1,4 +1,4 @@
-"""The paper's tensors U, M and N on a few vectors c: all of a small basis, or Davidson's choice of a large one."""
+"""The paper's tensors U, M and N on a few vectors: a whole small basis, or Davidson's part of a large one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from ldag.arrays import Array
 from ldag.local.embedding import Embedding
 
-WHOLE_BASIS = 128  # up to this many vectors, diagonalising F is faster than iterating
+WHOLE_BASIS = 100  # up to this many vectors, diagonalising F is faster than iterating
 MOST_PRODUCTS = 80
 
 

@@ -1,0 +1,161 @@
+"""E[n⁰] near one n⁰: its gradient and Hessian, and the steps that they suggest.
+
+The gradient is the difference between the multipliers of the Slater-determinant and φ-matrix steps.
+The Hessian follows from the linear response of both, with R kept at its fixed point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ldag.arrays import Array, combine, components, dagger, matrix_function, overlaps
+from ldag.local.renormalisation import Renormalisation
+from ldag.nested.fixed_point import LONGEST_CHANGE, change_of_R, hybridisations, largest_change
+from ldag.nested.recursion import Linearised, Recursion, Step
+from ldag.nested.steps import kept_above, without_collapse
+from ldag.solvers.functional import Expansion, expand, renormalisations
+from ldag.solvers.newton import FLAT
+from ldag.solvers.problem import Problem
+from ldag.solvers.tangent import Tangent
+
+LONGEST_STEP = 0.15  # of a filling
+LEAST_FRACTION = 0.05  # of its distance from 0 or 1 that a filling keeps in one step
+
+Steer = Callable[[Tangent, float], Tangent]
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """E[n⁰] to second order, with both springs anchored anew. Its variables are δn⁰/√(n⁰(1 − n⁰))."""
+
+    step: Step
+    recursion: Recursion
+    expansion: Expansion
+    linear: Linearised
+    axes: Array  # [variable, y]: the change of n⁰
+    moves: Array  # [variable, y]: the same, with the change of the fixed point
+    value: float
+    gradient: Array
+    hessian: Array
+    bias: tuple[Array, Array]  # the slope and curvature in y of what `steer` adds to the energy
+
+    @classmethod
+    def at(cls, step: Step, residual: float, steer: Steer | None) -> "Landscape":
+        problem, point = step.recursion.problem, step.after.point
+        stiffness = float(np.clip(0.5 / residual, 10, 1e4))
+        recursion = Recursion.at(problem, point.y, point.lattice.z, step.fields, stiffness, True)
+        expansion, ties = expand(problem, point, recursion.spring), recursion.ties
+        steered = (
+            expansion if steer is None else steer(Tangent.at(problem, point, expansion), residual).expansion
+        )
+        bias = steered.pull - expansion.pull, steered.hessian - expansion.hessian
+        g, linear = steered.hessian, Linearised.of(step, ties, steered.hessian)
+        widths = recursion.spring.widths[:-1]
+        targets = np.eye(len(ties.rows))[: len(widths)] * widths[:, None]
+        axes, slip = targets @ ties.rows, ties.rows @ step.slip
+        at_fixed_D, offset = axes + targets @ linear.follows.T, -linear.follows @ slip
+        force = expansion.fields + steered.pull - step.given
+        # Far from the fixed point, or at an unstable one, its response says nothing about the next one.
+        gaps = 1 - linear.eigenvalues
+        trusted = np.abs(gaps) > 30 * step.change
+        coupling = at_fixed_D @ g @ linear.modes[:, trusted]
+        moves = at_fixed_D - coupling / gaps[trusted] @ linear.modes[:, trusted].T
+        gauge = (ties.rows @ step.y)[len(widths) :]
+        value = expansion.value + step.fields @ step.slip + gauge**2 @ (0.5 / ties.compliances[len(widths) :])
+        value += (force + g @ offset / 2) @ offset + slip @ linear.stiffness @ slip / 2
+        gradient = moves @ (force + g @ offset) - targets @ linear.stiffness @ slip
+        hessian = targets @ linear.stiffness @ targets.T + at_fixed_D @ g @ moves.T
+        return cls(
+            step, recursion, expansion, linear, axes, moves, value, gradient, (hessian + hessian.T) / 2, bias
+        )
+
+    @property
+    def problem(self) -> Problem:
+        return self.recursion.problem
+
+    @cached_property
+    def softest(self) -> tuple[float, Array]:
+        values, vectors = np.linalg.eigh(self.hessian)
+        return values[0], vectors[:, 0]
+
+    @property
+    def is_minimum(self) -> bool:
+        return bool(
+            self.linear.eigenvalues[0] < 1 + FLAT and self.softest[0] > -FLAT * self.problem.system.scale
+        )
+
+    def newton(self, descending: bool) -> Array:
+        """The step, damped as by Coleman and Li where the gradient drives a filling towards 0 or 1."""
+        widths, damping = self.recursion.spring.widths[:-1], np.zeros_like(self.hessian)
+        slopes = self.gradient / widths**2 @ self.axes
+        for slot, site in zip(self.problem.slots, self.step.after.point.sites, strict=True):
+            basis = dagger(site.orbitals) @ site.group.hermitian @ site.orbitals
+            axes, slope = (
+                combine(self.axes[slot.z, slot.parts[1]], basis),
+                combine(slopes[slot.parts[1]], basis),
+            )
+            for sign, room in ((1, site.fillings), (-1, 1 - site.fillings)):
+                push = np.maximum(sign * slope.diagonal().real, 0) * (room < 0.1)
+                damping[slot.z, slot.z] += overlaps(axes, push[:, None] * axes / room)
+        values, vectors = np.linalg.eigh(self.hessian + damping)
+        along = self.gradient @ vectors
+        sizes = np.maximum(np.abs(values), 2 * np.abs(along)) + 1e-3 * FLAT * self.problem.system.scale
+        return -vectors @ (along / (sizes if descending else np.copysign(sizes, values)))
+
+    def longest(self, direction: Array) -> float:
+        """The multiple of a direction that may be taken in one step."""
+        move = direction @ self.moves
+        ratio = 1e-300 + largest_change(self.problem, self.step.after.point, move) / LONGEST_CHANGE
+        for slot, site in zip(self.problem.slots, self.step.after.point.sites, strict=True):
+            change, straight, _ = _split_change(site, move[slot.parts[1]])
+            ratio = max(ratio, np.abs(np.linalg.eigvalsh(change)).max() / LONGEST_STEP)
+            for sign, room in ((-1, site.fillings + 1e-5), (1, 1 + 1e-5 - site.fillings)):
+                used = np.linalg.eigvalsh(sign * straight / np.sqrt(np.outer(room, room)))[-1]
+                ratio = max(ratio, used / (1 - LEAST_FRACTION))
+        return 1 / ratio
+
+    def moved(self, direction: Array) -> Array:
+        """y with the new n⁰, and a guess of its R."""
+        point, move = self.step.after.point, direction @ self.moves
+        y = point.y + move
+        for slot, site in zip(self.problem.slots, point.sites, strict=True):
+            y[slot.parts[1]] = _moved_density(site, move[slot.parts[1]])
+        for slot, site, new in zip(
+            self.problem.slots, point.sites, renormalisations(self.problem, y), strict=True
+        ):
+            change = change_of_R(slot, site, move)
+            change = change / max(1.0, np.abs(change).max() / LONGEST_CHANGE)
+            y[slot.parts[0]] = hybridisations(new, without_collapse(site.R, site.R + change, 0.5))
+        return y
+
+    def measured(self, step: Step) -> tuple[float, Array]:
+        """The energy that is being lowered, and its slope in y."""
+        (slope, curvature), change = self.bias, step.after.point.y - self.step.after.point.y
+        force = step.after.expansion.fields - step.given + slope + curvature @ change
+        return step.value + (slope + curvature @ change / 2) @ change, force
+
+    def first_step(self, y: Array, accuracy: float) -> Step | None:
+        """T of the R in y, at its n⁰."""
+        guess = self.expansion.z + self.expansion.dz @ (y - self.step.after.point.y)
+        recursion = self.recursion.holding(y)
+        before = recursion.slater(self.step.after.point.c, y, guess, accuracy)
+        return recursion.apply(before, self.step.grounds, accuracy)
+
+
+def _split_change(site: Renormalisation, move: Array) -> tuple[Array, Array, Array]:
+    """δn⁰ on the natural orbitals; its part among close fillings; and the rotation that gives the rest."""
+    change = dagger(site.orbitals) @ combine(move, site.group.hermitian) @ site.orbitals
+    gaps = site.fillings - site.fillings[:, None]
+    apart = np.abs(gaps) > np.maximum.outer(site.s, site.s) ** 2 / 2
+    return change, change * ~apart, change * apart / np.where(apart, gaps, 1)
+
+
+def _moved_density(site: Renormalisation, move: Array) -> Array:
+    """A straight step would push an empty orbital below zero as it turns, so the turn is made a rotation."""
+    _, straight, generator = _split_change(site, move)
+    old, one = np.diag(site.fillings), np.eye(len(straight))
+    new = one - kept_above(one - old, one - kept_above(old, old + straight, LEAST_FRACTION), LEAST_FRACTION)
+    turn = site.orbitals @ matrix_function(lambda angle: np.exp(-1j * angle), 1j * generator)
+    return components(site.group.hermitian, turn @ new @ dagger(turn))
