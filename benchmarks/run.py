@@ -58,7 +58,11 @@ def machine() -> str:
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     processor = named[1].strip() if named else platform.processor() or platform.machine()
     software = f"Python {platform.python_version()}, NumPy {version('numpy')}"
-    return f"{os.cpu_count()} cores of {processor}, {software}, {time.strftime('%Y-%m-%d')}"
+    cores, load = os.cpu_count() or 1, os.getloadavg()[0]
+    busy = f". **Other jobs shared them (load {load:.0f}), so the times are unreliable**" * (
+        load > cores + 0.5
+    )
+    return f"{time.strftime('%Y-%m-%d')}, {software}, {cores} cores of {processor}{busy}"
 
 
 def replaced(page: str, name: str, text: str) -> str:

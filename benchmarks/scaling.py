@@ -88,6 +88,7 @@ def _large_shells() -> dict[str, tuple[Tables, int]]:
         "f¹, spin-orbit coupling": (cubic([0.0] * 7, 1, **f_shell), 4),
         "d⁶, no point symmetry": (cubic(general, 6, **slater), 1),
         "d⁶, cubic, spin-orbit coupling": (cubic([0, 0.5, 0.5, 0, 0.5], 6, spin_orbit=0.3, **slater), 2),
+        "d⁶, no point symmetry, spin-orbit coupling": (cubic(general, 6, spin_orbit=0.3, **slater), 2),
         "f², spin-orbit coupling": (cubic([0.0] * 7, 2, **f_shell), 4),
     }
     if SHARED.is_dir():

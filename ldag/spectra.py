@@ -14,6 +14,8 @@ from ldag.lattice.step import CHUNK_ENTRIES
 from ldag.lattice.zone import PADDING_HEIGHT, Zone, spin_operators
 from ldag.solution import ShellSolution
 
+LEAST_WEIGHT = 1e-8  # A state with less belongs to a localised orbital.
+
 
 @dataclass(frozen=True, eq=False)
 class Dressing:

@@ -11,6 +11,7 @@ import numpy as np
 from ldag import InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.interfaces.files import PathLike, atomic, check_writable
+from ldag.spectra import LEAST_WEIGHT
 from ldag.workflows.plots import tables
 from ldag.workflows.plots.bands import BandStructure, NoBandsError, bands_of, wannier_notes
 from ldag.workflows.plots.dos import DensityOfStates, dos_of
@@ -96,12 +97,13 @@ def write_plots(
 
 
 def _mott_notes(result: Result) -> list[str]:
-    numbers = [str(n) for n, shell in enumerate(result.solution.shells, start=1) if shell.phase != "metal"]
+    smallest = (np.linalg.svd(shell.R, compute_uv=False).min() for shell in result.solution.shells)
+    numbers = [str(number) for number, R in enumerate(smallest, start=1) if R**2 < LEAST_WEIGHT]
     if not numbers:
         return []
     return [
-        f"The localised orbitals of shell {', '.join(numbers)} are not drawn, since all "
-        "their weight is in Hubbard bands, which the Gutzwiller approximation lacks."
+        f"The orbitals with Z = 0 in shell {', '.join(numbers)} are not drawn, since all their weight is in "
+        "Hubbard bands, which the Gutzwiller approximation lacks."
     ]
 
 

@@ -39,7 +39,7 @@ def dos_of(source: Source, window: tuple[float, float], broadening: float | None
         widths = spectra.band_ranges(states) / divisions
         widths = widths if broadening is None else np.full(widths.shape, broadening)
         # A Mott orbital's flat band has no weight, and is no Fermi liquid.
-        counted = states.weights > 1e-9
+        counted = states.weights > spectra.LEAST_WEIGHT
         amounts = np.concatenate([np.stack([states.weights, counted], axis=-1), states.characters], axis=-1)
         found = spectra.broadened(states, amounts, grid, widths)
         total, count = spin.degeneracy * found[..., :2].sum(axis=0).T

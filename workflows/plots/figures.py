@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from ldag import ShellSolution
 from ldag.interfaces.band_objects import latex
 from ldag.solution import Multiplet
+from ldag.spectra import LEAST_WEIGHT
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
 from ldag.workflows.result import Result
@@ -21,7 +22,6 @@ from ldag.workflows.result import Result
 MOST_SHELLS = 6
 _MOST_CURVES, _MOST_MULTIPLETS = 10, 12
 _FULL_WIDTH = 3.6  # of the line of a band with weight 1, in points
-_LEAST_WEIGHT = 1e-6
 _QUASIPARTICLES = "#e8603c"
 _DFT: dict[str, Any] = {"color": "0.15", "linewidth": 0.6}
 
@@ -49,9 +49,9 @@ def _draw_bands(axes: Any, bands: BandStructure, spin: int) -> None:
         axes.add_collection(_ribbons(x[k], bands.energies[channel, k], bands.weights[channel, k]))
         axes.plot(x[k], bands.dft_energies[spin % len(bands.dft_energies), k], **_DFT)
     if points := bands.mesh_points:
-        shown = np.where(points.weights[channel] > _LEAST_WEIGHT, points.energies[channel], np.nan)
+        shown = np.where(points.weights[channel] > LEAST_WEIGHT, points.energies[channel], np.nan)
         axes.plot(points.distances, shown, "o", color=_QUASIPARTICLES, markersize=4, markerfacecolor="white")
-    if bands.weights.max() < _LEAST_WEIGHT:
+    if bands.weights.max() < LEAST_WEIGHT:
         _say_empty(axes)
     if bands.path:
         ticks = _ticks(x, bands.path.labels)
@@ -69,7 +69,7 @@ def _ribbons(x: np.ndarray, energies: np.ndarray, weights: np.ndarray) -> Any:
     means = (weights[:-1] + weights[1:]).ravel() / 2
     # The thinnest line that can be seen still shows a heavy band.
     widths = np.maximum(_FULL_WIDTH * means, 0.35)
-    shown = means > _LEAST_WEIGHT
+    shown = means > LEAST_WEIGHT
     return LineCollection(pieces[shown], linewidths=widths[shown], colors=_QUASIPARTICLES, capstyle="round")
 
 
@@ -109,7 +109,7 @@ def dos_figure(dos: DensityOfStates, result: Result, unit: str) -> Figure:
         axes.set_title(title + (": spin ↑ above, ↓ below" if mirrored else ""), loc="left", fontsize="medium")
         axes.set_ylabel("states" + (f" per {unit}" if unit else ""))
         axes.set_ylim(bottom=None if mirrored else 0)
-    if dos.total.max() < _LEAST_WEIGHT:
+    if dos.total.max() < LEAST_WEIGHT:
         _say_empty(panels[0])
     panels[0].legend(fontsize="small")
     panels[1].set(xlabel=_energy_label(unit), xlim=dos.energies[[0, -1]])

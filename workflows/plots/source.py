@@ -12,9 +12,10 @@ from ldag import Bands, Model, spectra
 from ldag.atom.spin import Spin, spin_orbit
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Crystal
-from ldag.interfaces.supercell import repeat_hopping
-from ldag.interfaces.tight_binding import TightBinding
+from ldag.interfaces.supercell import repeat_crystal, repeat_hopping
+from ldag.interfaces.tight_binding import TightBinding, mesh_points
 from ldag.lattice.bare import bare_shells
+from ldag.lattice.step import Lattice, fill_to_count
 from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
 from ldag.parallel import SERIAL
 from ldag.shell import vector
@@ -74,8 +75,6 @@ class Source:
     def crystal(self) -> Crystal | None:
         if self.model is None:
             return self.result.material.crystal if self.result.material else None
-        from ldag.interfaces.supercell import repeat_crystal
-
         cube = Crystal(np.eye(3), ("X",), np.zeros((1, 3)))
         return cube if self.supercell is None else repeat_crystal(cube, self.supercell)
 
@@ -134,10 +133,12 @@ class Source:
     def window(self) -> tuple[float, float]:
         """The energies, from the Fermi level, at which the shells' orbitals have their bands."""
         orbitals = np.concatenate([site.columns for site in self.result.sites])
-        found = []
-        for states, spin in zip(self.on_own_mesh, (self.native, self.spin), strict=True):
+        orbitals = np.arange(self.bands.orbital_count) if self.model else orbitals
+        sample, found = self.on_kpoints(mesh_points([6, 6, 6])) if self.hopping else self.on_own_mesh, []
+        for states, spin in zip(sample, (self.native, self.spin), strict=True):
             character = states.characters[..., spin.columns(orbitals)].sum(axis=-1)
-            chosen = character > _SHELL_CHARACTER * np.maximum(states.weights, 1e-6) * min(1, character.max())
+            share = character / np.maximum(states.weights, spectra.LEAST_WEIGHT)
+            chosen = (share > _SHELL_CHARACTER * share.max()) & (character > spectra.LEAST_WEIGHT)
             found.append(np.append(states.energies[chosen], 0.0))
         bare, dressed = found
         span = np.ptp(bare) or 1.0
@@ -177,8 +178,6 @@ class Source:
         ]
 
     def _exact_fermi_energy(self, kT: float) -> float:
-        from ldag.lattice.step import Lattice, fill_to_count
-
         zone, nothing = zone_of(self.bands, self.native), np.zeros((1, 0, 0))
         lattice = Lattice(
             zone.hamiltonian, zone.weights, 0, self.bands.electrons, zone.spin, kT, zone.continuum
