@@ -44,7 +44,7 @@ class Spring:
     def stretch(self) -> Array:
         """The matrix whose square is the spring's metric on z."""
         scaled = self.widths[:-1, None] ** 2 * self.axes[:-1, :-1] @ self.to_levels
-        return np.vstack([scaled, 0.3 * self.axes[-1]]) / np.sqrt(self.stiffness)
+        return np.vstack([scaled, 0.3 * min(1.0, self.widths[:-1].max()) * self.axes[-1]]) / np.sqrt(self.stiffness)
 
     def compliance(self, response: Array) -> Array:
         """−(∂²L)⁻¹ along the axes, given ∂²Ω there."""
@@ -104,9 +104,11 @@ def maximise(target: Target, spring: Spring, guess: Array, accuracy: float, scal
     for _ in range(80):
         value, slope = trial.with_spring(spring)
         response = curvature(trial.filling, [], spring.directions)
-        step = spring.compliance(response) @ slope
+        compliance = spring.compliance(response)
+        step = compliance @ slope
         moves, filled = np.abs(step / spring.widths), np.abs(response @ step / spring.widths)
-        found = bool((np.maximum(moves / scale, filled) <= allowed)[moving].all())
+        rounding = np.abs(step) <= np.abs(compliance) @ (2e-14 / spring.widths)
+        found = bool(((filled <= allowed) & (rounding | (moves <= allowed * scale)))[moving].all())
         if found:
             break
         reach = min(1.0, 2 * scale / moves[moving].max())

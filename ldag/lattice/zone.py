@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ldag.arrays import Array, dagger, real_if_possible
-from ldag.atom.spin import PAULI, Spin
+from ldag.atom.spin import PAULI, Spin, both_spins
 from ldag.bands import Bands, Wedge
 from ldag.models import Model
 
@@ -65,10 +65,13 @@ def zone_of(bands: Bands | Model, spin: Spin) -> Zone:
         return Zone(promoted(H, native, spin), np.array([1.0, 0.0]), columns, spin, bands.lattice)
     chosen, weights = _distinct(bands)
     H, _ = embedded(bands, spin, chosen)
-    wedge = bands.wedge
-    if wedge is not None and spin is Spin.SPINOR and native is not spin:
-        wedge = Wedge(promoted(wedge.rotations[None], native, spin)[0], wedge.time_reversed)
-    return Zone(H, weights, len(spin.columns(np.arange(bands.orbital_count))), spin, wedge=wedge)
+    return Zone(H, weights, len(spin.columns(np.arange(bands.orbital_count))), spin, wedge=promoted_wedge(bands, spin))
+
+
+def promoted_wedge(bands: Bands, spin: Spin) -> Wedge | None:
+    if bands.wedge is None or spin is not Spin.SPINOR or bands.spinors:
+        return bands.wedge
+    return Wedge(both_spins(bands.wedge.rotations), bands.wedge.time_reversed)
 
 
 def embedded(bands: Bands, spin: Spin, chosen: Array | slice) -> tuple[Array, Array]:

@@ -1,20 +1,15 @@
-"""R = X s⁻¹ with s = √(Δ(1 − Δ)), and its derivatives in the components of X and Δ.
-
-An empty or full orbital is a bound on Δ, where s⁻¹ is singular. A barrier that acts only within `EDGE` of
-the bound holds Δ about 1e-10 inside it. Its slope is the bound's Lagrange multiplier, so R and λ of such an
-orbital take their exact limits.
-"""
+"""R = X s⁻¹ with s = √(Δ(1 − Δ)), and its derivatives in the components of X and Δ."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ldag.arrays import Array, combine, components, dagger, overlaps
+from ldag.arrays import Array, combine, components, dagger, hermitian_part, overlaps
 from ldag.symmetry.group import Group
 
-EDGE = 1e-6
-PARTLY_FILLED = 1e-4
+EDGE = 1e-7  # an orbital with less of an electron or a hole than this is empty or full
+PARTLY_FILLED = 0.01
 LOCALISED_Z = 1e-7  # below this, the quasiparticle weight has collapsed to zero
 
 
@@ -26,12 +21,11 @@ class Renormalisation:
     X: Array
     fillings: Array  # the eigenvalues of Δ
     orbitals: Array  # its eigenvectors
-    barrier: float  # the barrier's strength, an energy
 
     @classmethod
-    def of(cls, group: Group, hybridisations: Array, densities: Array, barrier: float) -> "Renormalisation":
+    def of(cls, group: Group, hybridisations: Array, densities: Array) -> "Renormalisation":
         fillings, orbitals = np.linalg.eigh(combine(densities, group.hermitian))
-        return cls(group, combine(hybridisations / 2, group.general), fillings, orbitals, barrier)
+        return cls(group, combine(hybridisations / 2, group.general), fillings, orbitals)
 
     @property
     def is_inside(self) -> bool:
@@ -54,6 +48,10 @@ class Renormalisation:
         """Z averaged with weights Δ(1 − Δ), so that empty and full orbitals do not count."""
         return float((np.abs(self.X) ** 2).sum() / (self.s**2).sum())
 
+    @property
+    def has_collapsed(self) -> bool:
+        return self.mean_Z < LOCALISED_Z and bool(self.s.max() ** 2 > PARTLY_FILLED)
+
     @cached_property
     def natural_directions(self) -> tuple[Array, Array]:
         """Directions B of λ that diagonalise Tr(B s B s), as rows, and the roots of those values."""
@@ -66,11 +64,20 @@ class Renormalisation:
         """∂(components of R)/∂(hybridisations, densities)."""
         return overlaps(self._general, self._dR)
 
+    def fields(self, gradient: Array) -> Array:
+        """gradient @ slopes, which are D and λ − h. As matrices, rounding stays within a nearly empty orbital."""
+        D, pulled = self._pulled(gradient)
+        shift = pulled * (1 - self.fillings[:, None] - self.fillings)
+        return np.concatenate([components(self._general, D), -components(self._hermitian, shift)])
+
+    def _pulled(self, gradient: Array) -> tuple[Array, Array]:
+        """D = K s⁻¹, and (D†R + R†D)_ij/(s_i + s_j)."""
+        D = combine(gradient / 2, self._general) / self.s
+        return D, 2 * hermitian_part(dagger(D) @ self._R) / (self.s[:, None] + self.s)
+
     def curvature(self, gradient: Array) -> Array:
         """Σ_j gradient_j ∂²R_j, over the same variables."""
-        D, count = combine(gradient / 2, self._general) / self.s, len(self._general)
-        pulled = dagger(D) @ self._R
-        pulled = (pulled + dagger(pulled)) / (self.s[:, None] + self.s)
+        (D, pulled), count = self._pulled(gradient), len(self._general)
         mixed = -2 * overlaps(self._dR, D @ self._ds)
         result = np.zeros((len(mixed), len(mixed)))
         result[:, count:] = mixed
@@ -90,6 +97,11 @@ class Renormalisation:
         left, values, right = np.linalg.svd(self.R)
         return left[:, values**2 < LOCALISED_Z], dagger(right[values**2 < LOCALISED_Z])
 
+    @property
+    def flat_fillings(self) -> Array:
+        """The eigenvalues of Δ on those quasiparticle orbitals."""
+        return np.linalg.eigvalsh(dagger(self.localised[1]) @ self.density @ self.localised[1])
+
     @cached_property
     def partial_weights(self) -> Array:
         """The eigenvalues of Z on the orbitals that are neither empty nor full."""
@@ -97,42 +109,17 @@ class Renormalisation:
         return np.linalg.eigvalsh(dagger(columns) @ columns)
 
     @property
-    def barrier_energy(self) -> float:
-        u = self._depths
-        return -self.barrier * float((np.log(u) - 2 * u + u**2 / 2 + 1.5).sum())
+    def at_edge(self) -> bool:
+        return bool(min(self.fillings[0], 1 - self.fillings[-1]) < EDGE)
 
     @property
-    def barrier_work(self) -> float:
-        """What it costs to hold Δ off its bounds."""
-        return self.barrier * float(((1 - self._depths) ** 4).sum())
-
-    @cached_property
-    def barrier_slope(self) -> Array:
-        """In the components of Δ."""
-        return np.einsum("iaa,a->i", self._hermitian, self._pushes).real
-
-    def barrier_curvature(self) -> Array:
-        u, gaps = self._depths, self.fillings[:, None] - self.fillings
-        second = self.barrier * (1 - u**2) / (EDGE * u) ** 2
-        apart = np.abs(gaps) > 1e-3 * self.s[:, None] * self.s
-        divided = np.where(apart, (self._pushes[:, None] - self._pushes) / np.where(apart, gaps, 1), second)
-        return overlaps(self._hermitian * (divided + divided.T) / 2, self._hermitian)
-
-    @cached_property
-    def at_edge(self) -> bool:
-        return bool(self._depths.min() < 1)
+    def inwards(self) -> Array:
+        """The components of the change of Δ that leads away from its bounds."""
+        return np.einsum("iaa,a->i", self._hermitian, np.sign(0.5 - self.fillings) * (self.s**2 < EDGE)).real
 
     @cached_property
     def components(self) -> Array:
         return components(self.group.general, self.R)
-
-    @cached_property
-    def _depths(self) -> Array:
-        return np.minimum(np.minimum(self.fillings, 1 - self.fillings) / EDGE, 1.0)
-
-    @cached_property
-    def _pushes(self) -> Array:
-        return np.sign(self.fillings - 0.5) * self.barrier * (1 - self._depths) ** 2 / (EDGE * self._depths)
 
     @cached_property
     def _general(self) -> Array:

@@ -6,9 +6,12 @@ import numpy as np
 
 from ldag.arrays import Array, dagger, hermitian_part
 from ldag.atom.spin import Spin
-from ldag.lattice.zone import native_spin
-from ldag.local.renormalisation import LOCALISED_Z
+from ldag.bands import Bands
+from ldag.lattice.zone import native_spin, promoted_wedge
+from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED
+from ldag.solvers.dressing import TRACE
 from ldag.solvers.observables import Local
+from ldag.solvers.sites import System
 from ldag.solvers.state import State
 from ldag.solvers.transfer import has_run_away
 from ldag.solvers.valences import EDGE_WEIGHT
@@ -44,6 +47,12 @@ def broken_symmetry(state: State) -> list[Array] | None:
     return probes if broken else None
 
 
+def _breaks_wedge(system: System, local: dict[int, Local]) -> bool:
+    densities = system.on_columns([local[i].density for i in range(len(system.sites))], system.zone.columns)
+    wedge = promoted_wedge(system.bands, system.spin) if isinstance(system.bands, Bands) else None
+    return wedge is not None and np.abs(wedge.images(densities) - densities).max() > 1e-6
+
+
 def warnings_of(states: list[State], local: dict[int, Local], smearing: float) -> list[str]:
     state, system, found = states[0], states[0].problem.system, []
     if not state.converged:
@@ -74,6 +83,12 @@ def warnings_of(states: list[State], local: dict[int, Local], smearing: float) -
                 f"shell {slot.site.members[0] + 1}: Z × bandwidth is {width:.2g}, near the smearing of "
                 f"{system.kT:.2g}, so Z is unreliable; {remedy}"
             )
+        spilt = np.minimum(site.flat_fillings, 1 - site.flat_fillings)
+        if TRACE < spilt[spilt < PARTLY_FILLED].max(initial=0.0):
+            found.append(
+                f"shell {slot.site.members[0] + 1}: the smearing puts {spilt[spilt < PARTLY_FILLED].sum():.2g} electrons "
+                "or holes in a flat band of an orbital that is otherwise empty or full; lower the smearing"
+            )
     for i, site in enumerate(system.sites):
         if site.averaged > NOTICEABLE:
             found.append(
@@ -85,7 +100,7 @@ def warnings_of(states: list[State], local: dict[int, Local], smearing: float) -
                 f"shell {site.members[0] + 1}: the edge of its valence window has a weight of "
                 f"{max(local[i].edges):.2g}, so Z and the energy are not converged in the window"
             )
-    if system.zone.is_unfolded:
+    if system.zone.is_unfolded and _breaks_wedge(system, local):
         found.append(
             "the solution has less symmetry than the irreducible mesh, which was unfolded to solve it: "
             "the density matrix holds for the listed k-points only, and must not be symmetrised"

@@ -17,7 +17,6 @@ from ldag.local.renormalisation import Renormalisation
 from ldag.solvers.problem import Problem, Slot
 from ldag.solvers.sites import Site
 
-BARRIER = 2e-10  # relative to the site's energy scale
 STIFF = 20.0  # a direction of Δ whose curvature is this many energy scales is a constraint
 
 
@@ -27,7 +26,7 @@ class Point:
     y: Array
     sites: list[Renormalisation]
     lattice: Maximum
-    value: float  # f, with the barrier and the spring
+    value: float  # f, with the spring
     local_energy: float  # the part of it that is not the lattice's
 
 
@@ -59,10 +58,7 @@ def energy_scale(site: Site) -> float:
 
 
 def renormalisations(problem: Problem, y: Array) -> list[Renormalisation]:
-    return [
-        Renormalisation.of(slot.site.group, y[slot.parts[0]], y[slot.parts[1]], BARRIER * energy_scale(slot.site))
-        for slot in problem.slots
-    ]
+    return [Renormalisation.of(slot.site.group, y[slot.parts[0]], y[slot.parts[1]]) for slot in problem.slots]
 
 
 def charges(slot: Slot, y: Array) -> Array:
@@ -88,9 +84,7 @@ def evaluate(problem: Problem, c: Array, y: Array, spring: Spring, guess: Array,
         return None
     own = sum(s.site.multiplicity * float(e.expectation(e.atomic, flat)) for s, e, flat in problem.own(c))
     local = float(problem.shells.team.sum(np.asarray(own, dtype=float)))
-    for slot, site in zip(problem.slots, sites, strict=True):
-        barrier = site.barrier_energy if site.at_edge else 0.0
-        local += slot.site.multiplicity * (barrier - slot.site.double_counting.energy(charges(slot, y)))
+    local -= sum(s.site.multiplicity * s.site.double_counting.energy(charges(s, y)) for s in problem.slots)
     density = np.concatenate([slot.site.multiplicity * y[slot.parts[1]] for slot in problem.slots])
     target = problem.target(np.concatenate([site.components for site in sites]), density)
     lattice = maximise(target, spring, guess, accuracy, problem.system.scale)
@@ -103,8 +97,8 @@ def fields_at(problem: Problem, y: Array, sites: list[Renormalisation], kinetic:
     for slot, site in zip(problem.slots, sites, strict=True):
         _, densities, own_charges = slot.parts
         levels = z[slot.z] + z[-1] * problem.identity[slot.z]
-        fields[slot.y.start : densities.stop] = kinetic[slot.r] @ site.slopes
-        fields[densities] += slot.site.multiplicity * ((site.barrier_slope if site.at_edge else 0) - levels)
+        fields[slot.y.start : densities.stop] = site.fields(kinetic[slot.r])
+        fields[densities] -= slot.site.multiplicity * levels
         potential = slot.site.double_counting.potential(charges(slot, y))
         fields[own_charges] = -slot.site.multiplicity * potential[slot.charge_places]
     return fields
@@ -163,8 +157,6 @@ def _chain_rule(problem: Problem, point: Point, kinetic: Array) -> tuple[Array, 
         to_R[slot.r, both] = site.slopes
         np.fill_diagonal(to_density[slot.z, densities], copies)
         hessian[both, both], ruler[both, both] = site.curvature(kinetic[slot.r]), site.ruler()
-        if site.at_edge:
-            hessian[densities, densities] += copies * site.barrier_curvature()
         counting = slot.site.double_counting.curvature[slot.charge_places]
         np.fill_diagonal(hessian[own_charges, own_charges], -copies * counting)
     return to_R, to_density, hessian, ruler

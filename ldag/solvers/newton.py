@@ -1,11 +1,12 @@
 """Newton's method on φ, R and λ together, damped so that the free energy falls at every step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ldag.arrays import Array
+from ldag.atom.spin import Spin
 from ldag.solvers.functional import Point, energy_scale, evaluate, expand, measure, spring_at
 from ldag.solvers.linear import Equation, equation
 from ldag.solvers.problem import Problem
@@ -13,6 +14,7 @@ from ldag.solvers.tangent import Tangent
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.4, 0.7
 LEAST_DAMPING = 0.02  # shift ÷ slope: keeps steps off the flat directions of a degenerate atom
+LEAST_SHIFT = 1e-10  # in energy scales: stops Δ of an empty orbital near this value, where s⁻¹ is still accurate
 FLAT = 1e-6  # a curvature below this many energy scales is neither stable nor unstable
 
 
@@ -38,6 +40,8 @@ class Reach:
 
     radius: float
     damping: float  # shift ÷ slope
+    least_shift: float = LEAST_SHIFT
+    was_blind: bool = False  # the last step changed f by less than its rounding
 
 
 def newton(
@@ -57,15 +61,20 @@ def newton(
     weight = float(np.sqrt(sum((s.site.multiplicity * energy_scale(s.site)) ** 2 for s in problem.slots)))
     for iteration in range(settings.max_iterations + 1):
         if not stalls:
-            spring = spring_at(problem, point.sites, point.lattice.z, scale * float(np.clip(10 / residual, 300, 1e5)))
+            stiffness = scale * max(300, min(10 / residual, 1e5 * _stiffening(problem, point)))
+            spring = spring_at(problem, point.sites, point.lattice.z, stiffness)
         tangent = Tangent.at(problem, point, expand(problem, point, spring))
-        gradient = tangent.slack_gradient
-        residual = max(np.sqrt(tangent.dot(gradient, gradient)) / (2 * weight), tangent.expansion.violation, 1e-16)
+        held, gradient = tangent.within_bounds(point, settings.tolerance * weight)
+        last, residual = residual, max(gradient / (2 * weight), tangent.expansion.violation, 1e-16)
+        if reach.was_blind and residual > last / 2:
+            # Rounding is pushing φ along flat directions, and every such move disturbs the rest.
+            reach = replace(reach, least_shift=min(30 * reach.least_shift, 1e-3))
         settings.report(point, residual)
         if settings.interrupt(point):
             break
-        tangent = steer(tangent, residual)
-        if residual < settings.tolerance and point.lattice.found:
+        finished = residual < settings.tolerance and point.lattice.found
+        tangent = steer(tangent if finished else held, residual)
+        if finished:
             down, escapes = equation(tangent).way_down(FLAT * scale), escapes + 1
             if down is None or not descending or escapes > 8 or iteration == settings.max_iterations:
                 return Outcome(point, residual, True, down is None)
@@ -79,8 +88,16 @@ def newton(
         # When no step helps, the expansion is at fault: solve for λ exactly, with the anchor where it is.
         point = moved or evaluate(problem, point.c, point.y, spring, point.lattice.z, 1e-7) or point
         # The Jacobian is the largest array here: free it before the next one is made.
-        del tangent
+        del tangent, held
     return Outcome(point, residual, False, False)
+
+
+def _stiffening(problem: Problem, point: Point) -> float:
+    """The less the charge fluctuates, the stiffer the spring must be to move μ. A small s stiffens it already."""
+    deviations = ((e.space.electrons - point.y[slot.parts[2].start]) * c for slot, e, c in problem.own(point.c))
+    variance = np.asarray(sum(np.vdot(d, d).real for d in deviations), dtype=float)
+    spread = np.clip(np.sqrt(problem.shells.team.sum(variance)), 1e-5, 1)
+    return float(4 * max(site.s.max() for site in point.sites) ** 2 / spread)
 
 
 def _advance(
@@ -91,9 +108,11 @@ def _advance(
     slope = max(tangent.slope(), 1e-3 * expansion.violation * tangent.problem.system.scale, 1e-18) / sites
     accuracy = float(np.clip(0.5 * residual**0.75, 1e-6, 0.05))
     radius, shift = reach.radius, max(reach.damping / 4, LEAST_DAMPING) * slope
+    shift = max(shift, reach.least_shift * tangent.problem.system.scale)
     noise = 2e-14 * (abs(point.local_energy) + abs(point.lattice.value) + tangent.problem.system.scale)
     for _ in range(4):
         step, shift = _damped_step(tangent, solver, shift, slope, radius * sites, residual, descending)
+        step *= _share_that_keeps_moments(tangent, point, step)
         length = tangent.length(step) / sites
         expected = tangent.dot(step, tangent.gradient + tangent.hessian(step) / 2)
         trial = _move(tangent, point, step, accuracy)
@@ -104,9 +123,9 @@ def _advance(
                 radius = min(max(radius, 2.5 * length), LARGEST_RADIUS if descending else FIRST_RADIUS / 2)
             elif quality < 0.25:
                 radius = length / 2
-            return trial, Reach(radius, shift / slope)
+            return trial, Reach(radius, shift / slope, reach.least_shift, -expected < 10 * noise)
         radius = length / 3
-    return None, Reach(3 * radius, reach.damping)
+    return None, replace(reach, radius=3 * radius, was_blind=False)
 
 
 def _damped_step(
@@ -133,6 +152,18 @@ def _damped_step(
         # The gradient may have no part along the way down, as when a symmetry is about to break.
         step = step + down * np.copysign(room / tangent.length(down), -tangent.dot(down, tangent.gradient))
     return step * min(1.0, radius / max(tangent.length(step), 1e-300)), shift
+
+
+def _share_that_keeps_moments(tangent: Tangent, point: Point, step: Array) -> float:
+    """One step may shrink a moment but not turn it over, or the order would not be the one asked for."""
+    share = 1.0
+    if tangent.problem.system.spin is not Spin.DEGENERATE:
+        change = tangent.observe(step)
+        for slot in tangent.problem.slots:
+            moment, added = point.y[slot.parts[2]][1:], change[slot.parts[2]][1:]
+            if moment @ moment > 0.05**2:
+                share = min(share, 0.6 / max(-(added @ moment) / (moment @ moment), 0.6))
+    return share
 
 
 def _move(tangent: Tangent, point: Point, step: Array, accuracy: float) -> Point | None:

@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function, real_if_possible
+from ldag.arrays import Array, combine, components, dagger, real_if_possible
 from ldag.atom.harmonics import shell_angular_momentum
 from ldag.atom.spin import Spin, both_spins, pauli
 from ldag.bands import Bands
@@ -14,11 +14,11 @@ from ldag.lattice.density import Quasiparticles, kohn_sham_density
 from ldag.lattice.zone import native_spin, spin_operators
 from ldag.local.multiplets import multiplets
 from ldag.local.operators import charge_matrices
-from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solution import Energy, Multiplet, OtherPhase, ShellSolution, Solution, Start
 from ldag.solvers import starts
+from ldag.solvers.dressing import Dressing, dressings, reported
 from ldag.solvers.sites import Site, System
-from ldag.solvers.state import State, mott_density
+from ldag.solvers.state import State
 from ldag.solvers.valences import edge_weights
 
 
@@ -33,16 +33,6 @@ class Local:
     edges: tuple[float, float]
     dimension: int
     multiplets: Callable[[], tuple[Multiplet, ...]]
-
-
-@dataclass(frozen=True, eq=False)
-class Dressing:
-    """What the lattice sees of one site, in the gauge where R is Hermitian."""
-
-    R: Array
-    density: Array  # Δ
-    levels: Array  # λ as the lattice was filled with it
-    bound: Array  # what an empty or full orbital's bound adds to λ
 
 
 def local_values(state: State) -> dict[int, Local]:
@@ -74,17 +64,13 @@ def solution_of(states: list[State], local: dict[int, Local], iterations: int, z
     state, system = states[0], states[0].problem.system
     low, high = state.mu_range
     mu = (low + high) / 2 if low < high and np.isfinite(high - low) else float(np.clip(state.mu, *sorted((low, high))))
-    dressings = _dressings(state, mu)
-    for i, site in enumerate(system.sites):
-        if site.is_free:
-            dressings[i] = Dressing(np.eye(site.group.modes), local[i].density, site.levels, 0 * site.levels)
+    raw = dressings(state, mu, {i: own.density for i, own in local.items()})
     shells: dict[int, ShellSolution] = {}
     interaction = counting = 0.0
     for i, site in enumerate(system.sites):
-        shells |= _shells(system.spin, site, local[i], dressings[i], state.phases[i])
-        matrices, places = charge_matrices(site.group)
-        charges = np.zeros(4)
-        charges[places] = components(matrices, local[i].density)
+        dressing = raw[i] if state.phases[i] == "mott" and i in state.problem.mott else reported(raw[i], site, local[i].density)
+        shells |= _shells(system.spin, site, local[i], dressing, state.phases[i])
+        charges = site.charges(components(charge_matrices(site.group)[0], local[i].density))
         interaction += site.multiplicity * local[i].interaction
         counting += site.multiplicity * site.double_counting.energy(charges)
     ordered, total = tuple(shells[i] for i in range(len(shells))), state.total_energy
@@ -104,32 +90,12 @@ def solution_of(states: list[State], local: dict[int, Local], iterations: int, z
         warnings=tuple(warnings),
         other_phases=tuple(_other_phase(other) for other in states[1:] if other.converged and (other.is_minimum or other.total_energy < total)),
         start=start,
-        _density_matrix=partial(_density_matrix, system, state.mu, local, dressings),
+        _density_matrix=partial(_density_matrix, system, state.mu, local, raw),
     )
 
 
-def _dressings(state: State, mu: float) -> dict[int, Dressing]:
-    problem, system, found = state.problem, state.problem.system, {}
-    for i, mott in problem.mott.items():
-        density = mott_density(system.sites[i], mott)
-        logit = matrix_function(lambda d: np.log(np.maximum(1 - d, 1e-16) / np.maximum(d, 1e-16)), density)
-        found[i] = Dressing(0 * density, density, mu * np.eye(len(density)) + system.kT * logit, 0 * density)
-    if state.outcome is None:
-        return found
-    point = state.outcome.point
-    for slot, site in zip(problem.slots, point.sites, strict=True):
-        R = system.spin.channels(site.R)
-        left, _, right = np.linalg.svd(R + 1e-9 * np.eye(R.shape[-1]))
-        turn = system.spin.joined(left @ right)
-        R = matrix_function(lambda r: np.where(r**2 < LOCALISED_Z, 0, r), hermitian_part(site.R @ dagger(turn)))
-        bound = -combine(site.barrier_slope, slot.site.group.hermitian)
-        others = (turn @ m @ dagger(turn) for m in (site.density, problem.levels(slot, point.lattice.z), bound))
-        found[slot.index] = Dressing(R, *others)
-    return found
-
-
 def _shells(spin: Spin, site: Site, local: Local, dressing: Dressing, phase: str) -> dict[int, ShellSolution]:
-    matrices = (dressing.R, dressing.levels + dressing.bound, site.levels, dressing.density, local.density)
+    matrices = (dressing.R, dressing.levels, site.levels, dressing.density, local.density)
     shells, columns = {}, site.shell.orbital_shapes()
     for member, (R, levels, crystal_field, quasiparticles, density) in zip(
         site.members, np.stack([site.spread(m) for m in matrices], axis=1), strict=True
@@ -177,9 +143,7 @@ def _density_of_states(state: State) -> float:
     """Of the dispersing quasiparticles: a localised orbital's flat band is no Fermi liquid."""
     kT, flat = state.problem.system.kT, 0.0
     for slot, site in state.itinerant:
-        localised = site.localised[1]
-        fillings = np.linalg.eigvalsh(dagger(localised) @ site.density @ localised)
-        flat += slot.site.multiplicity * float(fillings @ (1 - fillings)) / kT
+        flat += slot.site.multiplicity * float(site.flat_fillings @ (1 - site.flat_fillings)) / kT
     return max(state.filling.density_of_states() - flat, 0.0)
 
 
@@ -190,7 +154,7 @@ def _other_phase(state: State) -> OtherPhase:
 
 
 def _density_matrix(
-    system: System, mu: float, local: dict[int, Local], dressings: dict[int, Dressing]
+    system: System, mu: float, local: dict[int, Local], raw: dict[int, Dressing]
 ) -> Array | None:
     if not isinstance(system.bands, Bands):
         return None
@@ -201,10 +165,10 @@ def _density_matrix(
 
     identity = np.eye(size)
     solved = Quasiparticles(
-        identity + placed(lambda i: dressings[i].R - np.eye(len(dressings[i].R))),
+        identity + placed(lambda i: raw[i].R - np.eye(len(raw[i].R))),
         system.zeeman - placed(lambda i: system.sites[i].band_levels),
-        placed(lambda i: dressings[i].levels) - mu * identity,
-        placed(lambda i: local[i].density - dressings[i].R @ dressings[i].density @ dagger(dressings[i].R)),
+        placed(lambda i: raw[i].levels) - mu * identity,
+        placed(lambda i: local[i].density - raw[i].R @ raw[i].density @ dagger(raw[i].R)),
         system.kT,
     )
     return kohn_sham_density(system.bands, system.spin, solved)

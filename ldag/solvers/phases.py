@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ldag.arrays import components
+from ldag.arrays import Array, components, matrix_function
+from ldag.lattice.response import assemble
 from ldag.lattice.step import fill_to_count
 from ldag.local.mott import Localised, localise
 from ldag.local.operators import charge_matrices
@@ -14,14 +15,14 @@ from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solution import Start
 from ldag.solvers import starts, transfer
 from ldag.solvers.functional import Point
-from ldag.solvers.newton import Outcome, Settings, newton
+from ldag.solvers.newton import Outcome, Settings
 from ldag.solvers.problem import Problem, Shells
 from ldag.solvers.sites import Site, System
-from ldag.solvers.state import State, counts_at
+from ldag.solvers.state import State, counts_at, mott_density, with_density
 
 CORRELATED_Z = 0.5  # below this, other minima are looked for
 
-Method = Callable[..., Outcome]  # called as `newton` is
+Method = Callable[..., Outcome]  # with the arguments of newton.newton
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +30,16 @@ class Search:
     system: System
     shells: Shells
     method: Method
-    settings: Callable[[str], Settings]  # for a stage of this name
+    settings: Callable[[str, float], Settings]  # for a stage's name, and the energy of its Mott shells
 
     def lowest(self, start: Start | None) -> list[State]:
         """Every distinct state found, the one of lowest energy first."""
         problem = Problem(self.system, self.shells, {})
-        states: list[State] = []
         if not problem.slots:
             return self._relax(problem, None, "start")
+        if not any(slot.site.interacts for slot in problem.slots) and self.shells.are_unrestricted:
+            return self._bare(problem)
+        states: list[State] = []
         if start is not None and not _has_localised_orbitals(start):
             first = starts.restarted(problem, start)
             states += self._relax(problem, first, "restart") if first and _keeps_moments(problem, first) else []
@@ -44,7 +47,7 @@ class Search:
             states += self._relax(problem, starts.uncorrelated(problem), "start")
         metal = _ranked(states)[0]
         if transfer.has_run_away(problem, metal.counts):
-            steered = replace(self, method=partial(newton, steer=transfer.at_fixed_potentials))
+            steered = replace(self, method=partial(self.method, steer=transfer.at_fixed_potentials))
             held = steered._relax(problem, starts.uncorrelated(problem), "fixed potentials", 40)
             if held and held[0].converged and not transfer.has_run_away(problem, held[0].counts):
                 return [replace(held[0], at_fixed_potentials=True), *_ranked(states)]
@@ -53,8 +56,10 @@ class Search:
         if metal.outcome is not None and (undercut or not metal.converged or metal.smallest_Z < CORRELATED_Z):
             first = starts.nearly_atomic(metal.problem, metal.outcome.point, 1.0)
             states += self._relax(metal.problem, first, "atomic start")
-        states += [state for state in insulators if state.is_stationary]
-        return _ranked(states)
+        if not any(state.converged for state in states):
+            return _ranked(states)  # an insulator cannot be called the lowest while the metal is unknown
+        best, *others = _ranked(states + [state for state in insulators if state.is_stationary])
+        return (self._band_insulator(best) or [best]) + others
 
     def followed(self, start: Start) -> list[State]:
         """The stationary state nearest to `start`, stable or not. Its Mott shells stay Mott."""
@@ -67,6 +72,28 @@ class Search:
         nearest = replace(self, method=partial(self.method, descending=False))
         return nearest._relax(frozen, first, "follow") or self.lowest(None)
 
+    def _band_insulator(self, state: State) -> list[State]:
+        """A Mott state whose atoms are all close to Slater determinants is a band insulator in disguise."""
+        sites = self.system.sites
+        densities = {i: mott_density(sites[i], mott) for i, mott in state.problem.mott.items()}
+        determinants = {i: matrix_function(np.round, density) for i, density in densities.items()}
+        if state.problem.slots or any(np.linalg.norm(densities[i] - determinants[i], "nuc") > 0.9 for i in densities):
+            return []
+        problem, limit = Problem(self.system, self.shells, {}), state.total_energy + 1e-7 * self.system.scale
+        found = self._relax(problem, starts.uncorrelated(problem, determinants), "band insulator")
+        if found and found[0].converged and not found[0].problem.mott and found[0].total_energy < limit:
+            return found
+        if _hops_between(problem, determinants):
+            return []
+        filled = {i: with_density(sites[i], mott, determinants[i]) for i, mott in state.problem.mott.items()}
+        return [replace(state, problem=replace(state.problem, mott=filled), is_band_insulator=True)]
+
+    def _bare(self, problem: Problem) -> list[State]:
+        """Without interaction the bands' own state is exact. Only a flat band's spurious entropy could lower it."""
+        nearest = replace(self, method=partial(self.method, descending=False))
+        states = nearest._relax(problem, starts.uncorrelated(problem), "start")
+        return [replace(state, outcome=state.outcome and replace(state.outcome, stable=True)) for state in states]
+
     def _relax(self, problem: Problem, first: Point | None, stage: str, most: int = 10**9) -> list[State]:
         """Go down from a point. A site whose R collapses is taken out as a Mott shell, and the rest go on."""
         if not problem.slots:
@@ -78,7 +105,7 @@ class Search:
         def collapses(point: Point) -> bool:
             return bool(counts := _collapsed(problem, point)) and _has_room(problem, counts)
 
-        settings = self.settings(stage)
+        settings = self.settings(stage, problem.mott_energy)
         settings = replace(settings, interrupt=collapses, max_iterations=min(settings.max_iterations, most))
         outcome = self.method(problem, first, settings)
         frozen = self._freeze(problem, counts) if (counts := _collapsed(problem, outcome.point)) else None
@@ -125,13 +152,18 @@ def _ranked(states: list[State]) -> list[State]:
     groups = [sorted(alike, key=lambda state: state.free_energy) for alike in best.values()]
     # A state that did not converge comes first if it is clearly lower: then the answer is not known.
     groups.sort(key=lambda alike: alike[0].total_energy + (0 if alike[0].converged else 1e-6))
-    return [state for alike in groups for state in alike]
+    ranked = [state for alike in groups for state in alike]
+    # Localisation that would not last without smearing must not win by the heat in its rival's bands.
+    if len(ranked) > 1 and ranked[0].converged and not ranked[0].stays_localised:
+        limit = ranked[0].cold_energy + 1e-7 * ranked[0].problem.system.scale
+        ranked.sort(key=lambda state: not (state.converged and state.cold_energy < limit and state.is_minimum))
+    return ranked
 
 
 def _collapsed(problem: Problem, point: Point) -> dict[int, int]:
     """The sites whose R has gone to zero, with their electron counts."""
     counts = counts_at(problem, point)
-    gone = (slot.index for slot, site in zip(problem.slots, point.sites, strict=True) if site.mean_Z < LOCALISED_Z)
+    gone = (slot.index for slot, site in zip(problem.slots, point.sites, strict=True) if site.has_collapsed)
     return {i: round(counts[i]) for i in gone if abs(counts[i] - round(counts[i])) < 1e-4}
 
 
@@ -142,6 +174,15 @@ def _has_room(problem: Problem, counts: Mapping[int, int]) -> bool:
     bands = lattice.hopping.shape[-1] - sum(slot.orbitals.stop - slot.orbitals.start for slot in slots)
     room = bands * len(lattice.hopping) * lattice.spin.degeneracy
     return -1e-9 < left < room + 1e-9 and all(0 < counts[slot.index] < slot.site.group.modes for slot in slots)
+
+
+def _hops_between(problem: Problem, determinants: Mapping[int, Array]) -> bool:
+    """Whether any hopping leads from the full orbitals to the empty ones, or from either to other bands."""
+    lattice, n = problem.lattice, problem.lattice.correlated
+    parts = [components(slot.site.group.hermitian, determinants[slot.index]) for slot in problem.slots]
+    full, t = assemble(problem.of_levels, np.concatenate(parts), problem.shape)[:, None], lattice.hopping
+    largest = max(np.abs(block).max(initial=0.0) for block in (full @ t[..., :n, :n] @ (np.eye(n) - full), t[..., :n, n:]))
+    return max(lattice.team.gather(largest)) > 1e-5 * problem.system.scale
 
 
 def _localise(shells: Shells, index: int, site: Site, electrons: int) -> Localised | None:

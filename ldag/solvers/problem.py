@@ -23,6 +23,7 @@ class Shells:
 
     embeddings: Mapping[int, Embedding]
     team: Team  # serial when every rank holds them all
+    are_unrestricted: bool = True  # the full ansatz
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,10 @@ class Problem:
         """The length of y."""
         return self.slots[-1].y.stop
 
+    @property
+    def mott_energy(self) -> float:
+        return sum(self.system.sites[i].multiplicity * state.energy for i, state in self.mott.items())
+
     def own(self, vector: Array) -> Iterator[tuple[Slot, Embedding, Array]]:
         """This rank's sites, each with a view of its flat c in vector[..., :]."""
         for slot in self.slots:
@@ -108,8 +113,8 @@ class Problem:
                 t[..., block, :] = dagger(frame) @ t[..., block, :]
                 t[..., block] = t[..., block] @ frame
         held = sum(system.sites[i].multiplicity * state.electrons for i, state in self.mott.items())
-        # Where Mott shells take every electron or every hole, the others keep what their bounds on Δ need.
-        margin, room = 1e-9 * start, len(self.rows) * len(t) * system.spin.degeneracy
+        # Where Mott shells take every electron or every hole, the others keep a trace, so that s⁻¹ exists.
+        margin, room = 1e-10 * start, len(self.rows) * len(t) * system.spin.degeneracy
         electrons = float(np.clip(system.bands.electrons - held, margin, room - margin))
         t = np.ascontiguousarray(t)
         return Lattice(t, zone.weights, start, electrons, system.spin, system.kT, zone.continuum, system.team)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,10 +49,23 @@ class Site:
         return len(self.members)
 
     @property
+    def interacts(self) -> bool:
+        return bool(self.tensor.any() or self.double_counting.slope.any() or self.double_counting.curvature.any())
+
+    @property
     def is_free(self) -> bool:
         """A shell too large to keep every valence, but without interaction: plain bands solve it exactly."""
-        interacts = self.tensor.any() or self.double_counting.slope.any() or self.double_counting.curvature.any()
-        return self.group.modes > WHOLE_SHELL and self.shell.valences is None and not interacts
+        return self.group.modes > WHOLE_SHELL and self.shell.valences is None and not self.interacts
+
+    def charges(self, own: Array) -> Array:
+        """(n, m_x, m_y, m_z), from those of them that this site's type of spin allows."""
+        charges = np.zeros(4)
+        charges[self.charge_places] = own
+        return charges
+
+    @cached_property
+    def charge_places(self) -> list[int]:
+        return charge_matrices(self.group)[1]
 
     def spread(self, matrix: Array) -> Array:
         """A matrix of this site on each member's own spin-orbitals, [member, :, :]."""

@@ -117,14 +117,14 @@ class _Job:
             if team.owns(place):
                 site = system.sites[i]
                 built[i] = embedding(site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, self.ansatz)
-        return Shells(built, team)
+        return Shells(built, team, self.ansatz == "full")
 
-    def _settings(self, stage: str) -> Settings:
+    def _settings(self, stage: str, mott_energy: float) -> Settings:
         def report(point: Point, residual: float) -> None:
             self.iterations += 1
             if self.progress is not None:
                 Z = min(float(site.partial_weights.min(initial=1.0)) for site in point.sites)
-                self.progress(Progress(stage, self.iterations, residual, point.value, max(Z, 0.0)))
+                self.progress(Progress(stage, self.iterations, residual, point.value + mott_energy, max(Z, 0.0)))
 
         return Settings(self.tolerance, self.max_iterations, report)
 

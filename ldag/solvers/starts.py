@@ -4,12 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldag.arrays import Array, components, dagger, hermitian_part, matrix_function
+from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function
 from ldag.lattice.response import assemble, project
 from ldag.lattice.step import fill_to_count
 from ldag.local.embedding import Embedding
+from ldag.local.renormalisation import EDGE
 from ldag.solution import Start
-from ldag.solvers.functional import Point, evaluate, fields_at, kinetic_slope, measure, renormalisations, spring_at
+from ldag.solvers.functional import (
+    Point,
+    evaluate,
+    fields_at,
+    kinetic_slope,
+    measure,
+    renormalisations,
+    spring_at,
+)
 from ldag.solvers.problem import Problem, Slot
 from ldag.solvers.sites import Site
 
@@ -27,13 +36,13 @@ class Memory:
     mu: float  # from the mean of l
 
 
-def uncorrelated(problem: Problem) -> Point | None:
-    """The bare bands' own state, with the moments that the user asked for."""
-    densities = {slot.index: _starting_density(slot.site) for slot in problem.slots}
+def uncorrelated(problem: Problem, densities: dict[int, Array] | None = None) -> Point | None:
+    """The state with R = 1 and these Δ. By default they are the bare bands', with the moments asked for."""
     system, parts = problem.system, []
     for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
-        c = embedding.uncorrelated(densities[slot.index], slot.site.group.hermitian)
-        parts.append(embedding.with_electrons(c, np.trace(slot.site.bare.density).real))
+        wanted = slot.site.bare.density if densities is None else densities[slot.index]
+        density = _starting_density(slot.site) if densities is None else _inside(wanted)
+        parts.append(embedding.with_electrons(embedding.uncorrelated(density, slot.site.group.hermitian), np.trace(wanted).real))
     levels = [components(slot.site.group.hermitian, slot.site.bare.levels) for slot in problem.slots]
     z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
     return point_at(problem, problem.joined(parts), z)
@@ -78,7 +87,8 @@ def restarted(problem: Problem, start: Start) -> Point | None:
         return _from_matrices(problem, start)
     own = [memories[slot.index] for slot in problem.slots]
     c = problem.joined([memory.amplitudes for memory in own if memory.amplitudes is not None])
-    return point_at(problem, c, np.concatenate([*(m.levels for m in own), [own[0].mu + _mean_level(problem)]]))
+    z = np.concatenate([*(memory.levels for memory in own), [own[0].mu + _mean_level(problem)]])
+    return point_at(problem, _off_the_edges(problem, c), z)
 
 
 def point_at(problem: Problem, c: Array, z: Array) -> Point | None:
@@ -117,9 +127,13 @@ def _with_best_mu(problem: Problem, point: Point) -> Point:
     return replace(point, lattice=replace(lattice, trial=trial, z=lattice.z + shift))
 
 
+def _inside(density: Array, least: float = LEAST_FILLING) -> Array:
+    return matrix_function(lambda d: np.clip(d, least, 1 - least), density)
+
+
 def _starting_density(site: Site) -> Array:
-    least = LEAST_FILLING if site.tensor.any() else 1e-9
-    density = matrix_function(lambda d: np.clip(d, least, 1 - least), site.bare.density)
+    least = LEAST_FILLING if site.interacts else 1e-11
+    density = _inside(site.bare.density, least)
     if site.moment is None or not site.moment.any():
         return density
     # Polarise by an exchange field on the natural orbitals, so that no filling can leave 0…1.
@@ -159,13 +173,28 @@ def _from_matrices(problem: Problem, start: Start) -> Point | None:
     y, densities = np.zeros(problem.count), system.spin.degeneracy * project(problem.of_levels, filling.density)
     for slot, own_r in zip(problem.slots, r, strict=True):
         y[slot.y] = slot.site.expectation_values(own_r, densities[slot.z] / slot.site.multiplicity)
-    sites = [replace(site, barrier=0.0) for site in renormalisations(problem, y)]
+    sites = renormalisations(problem, y)
     fields = fields_at(problem, y, sites, kinetic_slope(problem, filling.kinetic), z)
     parts = []
     for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
-        guess = embedding.uncorrelated(sites[problem.slots.index(slot)].density, slot.site.group.hermitian)
-        parts.append(_ground_state_holding(embedding, fields[slot.y] / slot.site.multiplicity, guess, slot.site))
-    return point_at(problem, problem.joined(parts), z)
+        site, own = sites[problem.slots.index(slot)], fields[slot.y] / slot.site.multiplicity
+        # h of an empty or full orbital is only bounded by λ: push it well to its side.
+        own[embedding.operators.parts[1]] += site.inwards * 10 * (np.abs(own).max() + system.scale)
+        guess = embedding.uncorrelated(site.density, slot.site.group.hermitian)
+        parts.append(_ground_state_holding(embedding, own, guess, slot.site))
+    return point_at(problem, _off_the_edges(problem, problem.joined(parts)), z)
+
+
+def _off_the_edges(problem: Problem, c: Array) -> Array:
+    """Give empty and full orbitals some room again, since new parameters may call for it."""
+    parts = []
+    for slot, embedding, flat in problem.own(c):
+        basis = slot.site.group.hermitian
+        density = combine(embedding.operators.measure(flat)[embedding.operators.parts[1]], basis)
+        if np.linalg.eigvalsh(density - density @ density)[0] < EDGE:
+            flat = flat + 0.05 * embedding.uncorrelated(_inside(density), basis)
+        parts.append(flat / np.linalg.norm(flat))
+    return problem.joined(parts)
 
 
 def _ground_state_holding(embedding: Embedding, fields: Array, guess: Array, site: Site) -> Array:
@@ -179,5 +208,4 @@ def _ground_state_holding(embedding: Embedding, fields: Array, guess: Array, sit
             break
         low, high = (shift, high) if excess > 0 else (low, shift)
         shift, reach = (low + high) / 2 if np.isfinite(high - low) else shift + np.sign(excess) * reach, 2 * reach
-    # A trace of the uncorrelated state keeps Δ inside its bounds.
-    return embedding.with_electrons(c + 1e-6 * guess, wanted)
+    return embedding.with_electrons(c, wanted)

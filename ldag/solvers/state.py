@@ -1,16 +1,15 @@
 """A stationary state of the whole system: its energies, its phases, and whether it is a minimum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ldag import fermi
-from ldag.arrays import Array, combine, dagger, hermitian_part, matrix_function, overlaps
+from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function, overlaps
 from ldag.lattice.step import Filling
 from ldag.local.mott import Localised, stays_localised
-from ldag.local.operators import charge_matrices
-from ldag.local.renormalisation import LOCALISED_Z, Renormalisation
+from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED, Renormalisation
 from ldag.solvers.functional import Point, expand, spring_at
 from ldag.solvers.linear import equation
 from ldag.solvers.newton import Outcome
@@ -26,6 +25,7 @@ class State:
     filling: Filling
     mu: float
     at_fixed_potentials: bool = False  # a minimum only while V_dc is held
+    is_band_insulator: bool = False  # its "Mott" shells have only empty and full orbitals, which nothing couples
 
     @classmethod
     def of(cls, problem: Problem, outcome: Outcome) -> "State":
@@ -60,15 +60,20 @@ class State:
         if self.outcome is None:
             free = self.filling.grand_potential + self.mu * problem.lattice.electrons
         else:
-            bounds = sum(slot.site.multiplicity * (s.barrier_energy + s.barrier_work) for slot, s in self.itinerant)
-            free = self.outcome.point.value - bounds
-        atoms = sum(system.sites[i].multiplicity * state.energy for i, state in problem.mott.items())
-        return float(free + system.kT * self._entropy + atoms)
+            free = self.outcome.point.value
+        return float(free + system.kT * self._entropy + problem.mott_energy)
+
+    @cached_property
+    def cold_energy(self) -> float:
+        """E without smearing, to second order: the dispersing bands hold kT S/2 of heat, and a flat band none."""
+        flat = sum(slot.site.multiplicity * fermi.entropy(site.flat_fillings).sum() for slot, site in self.itinerant)
+        return float(self.total_energy - self.problem.system.kT * (self._entropy - flat) / 2)
 
     @cached_property
     def phases(self) -> dict[int, str]:
         """By site."""
-        found = {i: "mott" if i in self.problem.mott else "metal" for i in range(len(self.problem.system.sites))}
+        mott = () if self.is_band_insulator else self.problem.mott
+        found = {i: "mott" if i in mott else "metal" for i in range(len(self.problem.system.sites))}
         for slot, site in self.itinerant:
             localised = site.partial_weights < LOCALISED_Z
             found[slot.index] = "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
@@ -101,13 +106,16 @@ class State:
     @cached_property
     def stays_localised(self) -> bool:
         """Whether its localised orbitals resist a small R at zero smearing. Any smearing alone would hold them."""
+        if self.is_band_insulator:
+            return True
         shells, verdicts = self.problem.shells, [self._selective_orbitals_stay()]
         for i, state in self.problem.mott.items():
             if i in shells.embeddings:
-                site, charges = self.problem.system.sites[i], np.zeros(4)
-                places = charge_matrices(site.group)[1]
-                charges[places] = state.y[-len(places) :]
-                potential = site.double_counting.potential(charges)[places]
+                site = self.problem.system.sites[i]
+                potential = site.double_counting.potential(site.charges(state.y[-len(site.charge_places) :]))[site.charge_places]
+                fillings = np.linalg.eigvalsh(mott_density(site, state))
+                # With no partly filled orbital this is the limit of a band insulator, which any hopping lowers.
+                verdicts.append(bool((fillings * (1 - fillings)).max() > PARTLY_FILLED))
                 verdicts.append(stays_localised(shells.embeddings[i], state, _gain(site, site.group.general), potential))
         return all(shells.team.gather(all(verdicts)))
 
@@ -150,6 +158,13 @@ def counts_at(problem: Problem, point: Point) -> dict[int, float]:
 def mott_density(site: Site, state: Localised) -> Array:
     first = len(site.group.general)
     return combine(state.y[first : first + len(site.group.hermitian)], site.group.hermitian)
+
+
+def with_density(site: Site, state: Localised, density: Array) -> Localised:
+    """The same atomic state with another Δ: while R = 0, the quasiparticles are free to rearrange."""
+    y, first = state.y.copy(), len(site.group.general)
+    y[first : first + len(site.group.hermitian)] = components(site.group.hermitian, density)
+    return replace(state, y=y)
 
 
 def _gain(site: Site, directions: Array) -> Array:

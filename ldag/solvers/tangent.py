@@ -12,9 +12,11 @@ import numpy as np
 
 from ldag.arrays import Array
 from ldag.local.embedding import Embedding
+from ldag.local.renormalisation import EDGE
 from ldag.solvers.functional import Expansion, Point
 from ldag.solvers.problem import Problem, Slot
 
+HOLD = 1e3  # how much longer a step counts that moves a held orbital
 COLUMNS_AT_ONCE = 2**15  # of a wide array that is changed in place
 
 
@@ -112,12 +114,39 @@ class Tangent:
         kept = values > 1e-14 * max(values[-1], 1e-6)
         return vectors[:, kept] * np.sqrt(values[kept]), (vectors[:, kept] / np.sqrt(values[kept])).T
 
+    @cached_property
+    def _modes(self) -> tuple[float, Array, Array, Array]:
+        """The gradient's square outside the rows of J. Then, for each mode of the metric: the gradient's square,
+        the metric, and the rows of the ruler that measure it."""
+        g, (frame, inverse) = self.slack_gradient, self.frame
+        along, square = inverse @ self.observe(g), self.dot(g, g)
+        rows, values, modes = np.linalg.svd(self.expansion.ruler @ frame, full_matrices=False)
+        return max(square - along @ along, 1e-15 * square), (modes @ along) ** 2, 1 + values**2, rows
+
     def slope(self) -> float:
         """The fastest fall of f per unit of length."""
-        g, (frame, inverse) = self.slack_gradient, self.frame
-        along, square, ruler = inverse @ self.observe(g), self.dot(g, g), self.expansion.ruler @ frame
-        left = along @ np.linalg.solve(np.eye(len(along)) + ruler.T @ ruler, along)
-        return float(np.sqrt(max(square - along @ along, 1e-12 * square) + abs(left)))
+        outside, squares, metric, _ = self._modes
+        return float(np.sqrt(outside + (squares / metric).sum()))
+
+    def within_bounds(self, point: Point, negligible: float) -> tuple["Tangent", float]:
+        """Treat empty and full orbitals as active bounds, and give the norm of the gradient that is left.
+
+        Such an orbital counts by the energy that it can still give. Once that is negligible, it is held still.
+        """
+        g, inwards = self.slack_gradient, np.zeros(self.problem.count)
+        for slot, site in zip(self.problem.slots, point.sites, strict=True):
+            if site.at_edge:
+                inwards[slot.parts[1]] = site.inwards
+        if not inwards.any() or inwards @ self.observe(g) <= 0:
+            return self, float(np.sqrt(self.dot(g, g)))
+        outside, squares, metric, rows = self._modes
+        bound, ruler = metric > 0.01 / EDGE, self.expansion.ruler
+        left = (squares / metric)[bound].sum()
+        size = float(np.sqrt(outside + squares[~bound].sum() + left))
+        if left > negligible**2:
+            return self, size
+        held = ruler + HOLD * rows[:, bound] @ (rows[:, bound].T @ ruler)
+        return replace(self, expansion=replace(self.expansion, ruler=held)), size
 
 
 def _site(slot: Slot, embedding: Embedding, c: Array, all_fields: Array) -> SiteTangent:

@@ -22,7 +22,7 @@ def first_window(site: Site, limit: float | None) -> range:
         options = [range(modes + 1)]
     else:
         # Two valences on either side are needed in the end, but one may do for a Mott shell.
-        if max(comb(modes, max(nearest + step, 0)) for step in (-2, 2)) > MOST_STATES:
+        if max(comb(modes, max(nearest + step, 0)) for step in range(-2, 3)) > MOST_STATES:
             raise memory.TooLargeError(
                 f"shell {site.members[0] + 1} holds about {nearest} electrons in {modes // 2} orbitals, which is too "
                 "large for memory: the limit is f³ (or f¹¹ and above). Treat it as a core shell, or use fewer orbitals"
