@@ -52,7 +52,7 @@ def multiplets(
             numbers = {name: _quantum_number(means[name][level], spreads[name][level]) for name in means}
             energy = float(energies[first] - energies[electrons == N].min())
             weight, spin = float(weights[level].sum()), float(means["S"][first])
-            found.append(Multiplet(N, energy, int(rows[level].sum()), spin, weight, _term(numbers)))
+            found.append(Multiplet(N, energy, int(rows[level].sum()), spin, weight, _term(numbers, N)))
     return tuple(sorted(found, key=lambda multiplet: -multiplet.weight))
 
 
@@ -69,8 +69,9 @@ def _quantum_number(means: Array, spreads: Array) -> Fraction | None:
     return j if good else None
 
 
-def _term(numbers: dict[str, Fraction | None]) -> str:
+def _term(numbers: dict[str, Fraction | None], electrons: int) -> str:
     S, L, J = (numbers.get(name) for name in "SLJ")
+    S, J = (j if j is not None and (2 * j - electrons) % 2 == 0 else None for j in (S, J))
     if S is not None and L is not None and L.denominator == 1 and L < len(LETTERS):
         return f"{2 * S + 1}{LETTERS[int(L)]}{'' if J is None else J}"
     return f"J={J}" if J is not None else f"S={S}" if S is not None else ""

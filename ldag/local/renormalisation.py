@@ -85,11 +85,16 @@ class Renormalisation:
         result[count:, count:] += overlaps(self._ds @ pulled, self._ds)
         return result + result.T
 
-    def ruler(self) -> Array:
-        """Rows that turn a change of those variables into δR and δs/s, per spin-orbital."""
-        relative = overlaps(self._hermitian, self._ds / np.sqrt(np.outer(self.s, self.s)))
-        rows = np.hstack([np.zeros((len(relative), len(self._general))), relative / np.sqrt(2)])
-        return np.vstack([np.sqrt(2) * self.slopes, rows]) / np.sqrt(len(self.s))
+    def metric(self, *, bounds_only: bool = False) -> tuple[float, Array]:
+        """W = the mean over natural orbitals of (n/Δ + (1 − n)/(1 − Δ))/2, as a constant and components of Δ.
+
+        Tr(δφ W δφ†) is the squared length of a step. It weighs a rare configuration by its rarity, and so bounds
+        the changes of R and of ln s. With `bounds_only`, W is 1 plus the terms of empty and full orbitals.
+        """
+        chosen = (self.s**2 < EDGE if bounds_only else np.ones(len(self.s))) / (2 * len(self.s))
+        slopes = chosen * (1 - 2 * self.fillings) / self.s**2
+        constant = bounds_only + float(chosen @ (1 / (1 - self.fillings)))
+        return constant, np.einsum("iaa,a->i", self._hermitian, slopes).real
 
     @cached_property
     def localised(self) -> tuple[Array, Array]:

@@ -64,6 +64,10 @@ class Space:
         return np.concatenate([np.full(s.copies**2, s.rows) for s in self.sectors])
 
     @cached_property
+    def identity(self) -> Array:
+        return np.concatenate([np.eye(s.copies, dtype=self.dtype).ravel() for s in self.sectors])
+
+    @cached_property
     def spin_squared(self) -> Array:
         return self.squared(pauli(self.group.modes // 2) / 2)
 

@@ -39,7 +39,6 @@ class Expansion:
     fields: Array  # ∂g/∂y at the point's own λ
     pull: Array  # what moving the spring's anchor adds to that
     hessian: Array  # ∂²g/∂y²
-    ruler: Array  # |ruler δy| is the size of a change of y
     stiff: Array  # [y, mode]: the root of the Hessian's constraint-like part
     violation: float  # of the constraints, in electrons
     z: Array  # λ − μ and μ
@@ -118,7 +117,7 @@ def expand(problem: Problem, point: Point, spring: Spring) -> Expansion:
     # The point's own λ lies one Newton step past the one at which the lattice was filled.
     behind = np.linalg.solve(spring.axes.T, point.lattice.z - trial.z)
     kinetic = kinetic_slope(problem, trial.filling.kinetic) + response[:count, count:] @ behind
-    to_R, to_density, hessian, ruler = _chain_rule(problem, point, kinetic)
+    to_R, to_density, hessian = _chain_rule(problem, point, kinetic)
     levels = spring.axes @ spring.to_levels.T
     # ∂R/∂Δ is huge along a nearly empty orbital: keep that direction apart, or its rounding drowns the rest.
     turn = np.eye(problem.count)
@@ -138,7 +137,6 @@ def expand(problem: Problem, point: Point, spring: Spring) -> Expansion:
         fields_at(problem, point.y, point.sites, kinetic, point.lattice.z),
         (step - behind) @ drive,
         hessian,
-        ruler,
         (spring.axes[:-1, :-1] @ to_density).T @ modes[:, firm] * np.sqrt(stiffnesses[firm]),
         float(np.abs(extension @ spring.stretch).max()),
         trial.z + step @ spring.axes,
@@ -146,17 +144,17 @@ def expand(problem: Problem, point: Point, spring: Spring) -> Expansion:
     )
 
 
-def _chain_rule(problem: Problem, point: Point, kinetic: Array) -> tuple[Array, Array, Array, Array]:
-    """∂R/∂y, ∂Δ/∂y, the terms of g's Hessian that are local to a site, and the ruler."""
+def _chain_rule(problem: Problem, point: Point, kinetic: Array) -> tuple[Array, Array, Array]:
+    """∂R/∂y, ∂Δ/∂y, and the terms of g's Hessian that are local to a site."""
     last, size = problem.slots[-1], problem.count
     to_R, to_density = np.zeros((last.r.stop, size)), np.zeros((last.z.stop, size))
-    hessian, ruler = np.zeros((size, size)), np.zeros((size, size))
+    hessian = np.zeros((size, size))
     for slot, site in zip(problem.slots, point.sites, strict=True):
         _, densities, own_charges = slot.parts
         both, copies = slice(slot.y.start, densities.stop), slot.site.multiplicity
         to_R[slot.r, both] = site.slopes
         np.fill_diagonal(to_density[slot.z, densities], copies)
-        hessian[both, both], ruler[both, both] = site.curvature(kinetic[slot.r]), site.ruler()
+        hessian[both, both] = site.curvature(kinetic[slot.r])
         counting = slot.site.double_counting.curvature[slot.charge_places]
         np.fill_diagonal(hessian[own_charges, own_charges], -copies * counting)
-    return to_R, to_density, hessian, ruler
+    return to_R, to_density, hessian

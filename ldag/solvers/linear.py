@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ldag.arrays import Array
+from ldag.arrays import Array, combine
 from ldag.local.operators import DENSE_DIMENSION
 from ldag.solvers.tangent import SiteTangent, Tangent
 
@@ -41,40 +41,30 @@ class Direct:
     tangent: Tangent
     own: Array  # which entries of all the sites' amplitudes are this rank's
 
-    def _whole(self, part: Array) -> Array:
+    def _whole(self, part: Array, *, summed: bool = True) -> Array:
         """From part[..., this rank's amplitudes]."""
         whole = np.zeros((*part.shape[:-1], len(self.own)))
         whole[..., self.own] = part
-        return self.tangent.problem.shells.team.sum(whole)
-
-    @cached_property
-    def _jacobian(self) -> Array:
-        return self._whole(self.tangent.pull(np.eye(self.tangent.problem.count)))
-
-    @cached_property
-    def _local(self) -> Array:
-        """2(F − E) on the tangent space, and a positive number on the rest."""
-        size = len(self.tangent.gradient)
-        matrix, scale = np.zeros((size, size)), self.tangent.problem.system.scale
-        for site in self.tangent.sites:
-            F = _as_real(site.embedding.operators.matrix(site.embedding.atomic, site.fields))
-            F.flat[:: len(F) + 1] -= site.energy + scale / (2 * site.slot.site.multiplicity)
-            matrix[site.slot.c, site.slot.c] = site.project(site.project(2 * site.slot.site.multiplicity * F).T)
-        matrix.flat[:: size + 1] += scale
-        if (team := self.tangent.problem.shells.team).size == 1:
-            return matrix
-        whole = np.zeros((len(self.own),) * 2)
-        whole[np.ix_(self.own, self.own)] = matrix
-        return team.sum(whole)
+        return self.tangent.problem.shells.team.sum(whole) if summed else whole
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
-        """The Hessian and the metric."""
-        expansion, J = self.tangent.expansion, self._jacobian
-        ruled = expansion.ruler @ J
-        metric = ruled.T @ ruled
-        metric.flat[:: len(metric) + 1] += 1
-        return self._local + J.T @ (expansion.hessian @ J), metric
+        """The Hessian and the metric. Off the tangent space, both are positive multiples of 1."""
+        tangent, size = self.tangent, len(self.tangent.gradient)
+        both, off = np.zeros((2, size, size)), np.array([tangent.problem.system.scale, 1.0])
+        for site in tangent.sites:
+            operators, copies, (constant, weights) = site.embedding.operators, 2 * site.slot.site.multiplicity, site.state.metric()
+            assert operators.dense is not None
+            F = copies * operators.matrix(site.embedding.atomic, site.fields)
+            W = combine(weights, operators.dense[operators.parts[1]])
+            for i, (matrix, diagonal) in enumerate(((_as_real(F), -copies * site.energy), (_as_real(W), constant))):
+                matrix.flat[:: len(matrix) + 1] += diagonal - off[i]
+                both[i, site.slot.c, site.slot.c] = site.project(site.project(matrix).T)
+        if tangent.problem.shells.team.size > 1:
+            both = self._whole(self._whole(both, summed=False).swapaxes(1, 2))
+        np.einsum("aii->ai", both)[:] += off[:, None]
+        J = self._whole(tangent.pull(np.eye(tangent.problem.count)))
+        return both[0] + J.T @ (tangent.expansion.hessian @ J), both[1]
 
     def step(self, shift: float, accuracy: float, *, descending: bool) -> Array | float:
         hessian, metric = self._matrices
@@ -131,39 +121,32 @@ class Iterative:
             direction = search + size / last * direction
         return solution, None
 
-    @cached_property
-    def _atomic_bases(self) -> dict[int, tuple[Array, Array, Array]]:
-        """For each site: F without the hybridisation, as its eigenvalues and its bases on either side of φ."""
-        bases = {}
-        for site in self.tangent.sites:
-            space = site.embedding.space
-            left, right = map(space.eigenstates, site.embedding.operators.one_sided(site.embedding.atomic, site.fields))
-            levels = left[0] + space.adjoint(right[0]) - site.energy
-            floor = 1e-3 * self.tangent.problem.system.scale
-            bases[site.slot.index] = 2 * site.slot.site.multiplicity * (np.abs(levels) + floor), left[1], right[1]
-        return bases
-
-    def _atomic_inverse(self, site: SiteTangent, v: Array, shift: float) -> Array:
-        (levels, left, right), space = self._atomic_bases[site.slot.index], site.embedding.space
-        flat = np.ascontiguousarray(v).view(space.dtype)
-        return site.project(space.divided(flat, levels + shift, left, right).view(float))
+    def _atomic_inverse(self, site: SiteTangent, shift: float) -> Callable[[Array], Array]:
+        """Of F without the hybridisation, which is diagonal in the right bases on either side of φ."""
+        space, copies = site.embedding.space, 2 * site.slot.site.multiplicity
+        left, right = site.embedding.operators.one_sided(site.embedding.atomic, site.fields)
+        (atom, U), (bath, V) = space.eigenstates(left), space.eigenstates(right + shift / copies * site.metric)
+        levels = copies * (np.abs(atom + space.adjoint(bath) - site.energy) + 1e-3 * self.tangent.problem.system.scale)
+        return lambda v: site.project(space.divided(np.ascontiguousarray(v).view(space.dtype), levels, U, V).view(float))
 
     def _preconditioner(self, shift: float) -> Callable[[Array], Array]:
         """The inverse of the atomic part plus the stiffest modes of g″, by Woodbury's identity."""
-        tangent, expansion, team = self.tangent, self.tangent.expansion, self.tangent.problem.shells.team
-        frame, inverse = tangent.frame
-        ruler = expansion.ruler @ frame
-        values, modes = np.linalg.eigh(frame.T @ expansion.hessian @ frame + shift * ruler.T @ ruler)
+        tangent, team = self.tangent, self.tangent.problem.shells.team
+        inverses = {site.slot.index: self._atomic_inverse(site, shift) for site in tangent.sites}
+        squares, rows = np.linalg.eigh(tangent.gram)
+        independent = squares > 1e-14 * max(squares[-1], 1e-6)
+        rows, norms = rows[:, independent], np.sqrt(squares[independent])
+        values, modes = np.linalg.eigh((rows * norms).T @ tangent.expansion.hessian @ (rows * norms))
         most = max(4, int(PRECONDITIONER_ENTRIES / max(team.gather(len(tangent.gradient)))))
         kept = np.flatnonzero(values > 3 * tangent.problem.system.scale)[-most:]
-        stiff = tangent.pull((modes[:, kept] * np.sqrt(values[kept])).T @ inverse)
+        stiff = tangent.pull((modes[:, kept] * np.sqrt(values[kept])).T @ (rows / norms).T)
         softened = np.empty_like(stiff)
         for site in tangent.sites:
-            softened[:, site.slot.c] = self._atomic_inverse(site, stiff[:, site.slot.c], shift)
+            softened[:, site.slot.c] = inverses[site.slot.index](stiff[:, site.slot.c])
         inner = np.linalg.inv(np.eye(len(kept)) + team.sum(stiff @ softened.T))
 
         def apply(v: Array) -> Array:
-            plain = tangent.each(lambda site, part: self._atomic_inverse(site, part, shift), v)
+            plain = tangent.each(lambda site, part: inverses[site.slot.index](part), v)
             return plain - (inner @ team.sum(softened @ v)) @ softened
 
         return apply

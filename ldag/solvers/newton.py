@@ -12,8 +12,9 @@ from ldag.solvers.linear import Equation, equation
 from ldag.solvers.problem import Problem
 from ldag.solvers.tangent import Tangent
 
-FIRST_RADIUS, LARGEST_RADIUS = 0.4, 0.7
+FIRST_RADIUS, LARGEST_RADIUS = 0.35, 0.55
 LEAST_DAMPING = 0.02  # shift ÷ slope: keeps steps off the flat directions of a degenerate atom
+FULL_STEP = 10.0  # the damping up to which a step counts as Newton's own
 LEAST_SHIFT = 1e-10  # in energy scales: stops Δ of an empty orbital near this value, where s⁻¹ is still accurate
 FLAT = 1e-6  # a curvature below this many energy scales is neither stable nor unstable
 
@@ -60,21 +61,20 @@ def newton(
     scale = problem.system.scale
     weight = float(np.sqrt(sum((s.site.multiplicity * energy_scale(s.site)) ** 2 for s in problem.slots)))
     for iteration in range(settings.max_iterations + 1):
-        if not stalls:
+        # A damped step says little about the multipliers, so the anchor waits for a fuller one.
+        if not iteration or (not stalls and (reach.damping < FULL_STEP or reach.was_blind)):
             stiffness = scale * max(300, min(10 / residual, 1e5 * _stiffening(problem, point)))
             spring = spring_at(problem, point.sites, point.lattice.z, stiffness)
         tangent = Tangent.at(problem, point, expand(problem, point, spring))
-        held, gradient = tangent.within_bounds(point, settings.tolerance * weight)
-        last, residual = residual, max(gradient / (2 * weight), tangent.expansion.violation, 1e-16)
+        last, residual = residual, max(tangent.gradient_size / (2 * weight), tangent.expansion.violation, 1e-16)
         if reach.was_blind and residual > last / 2:
             # Rounding is pushing φ along flat directions, and every such move disturbs the rest.
             reach = replace(reach, least_shift=min(30 * reach.least_shift, 1e-3))
         settings.report(point, residual)
         if settings.interrupt(point):
             break
-        finished = residual < settings.tolerance and point.lattice.found
-        tangent = steer(tangent if finished else held, residual)
-        if finished:
+        tangent = steer(tangent, residual)
+        if residual < settings.tolerance and point.lattice.found:
             down, escapes = equation(tangent).way_down(FLAT * scale), escapes + 1
             if down is None or not descending or escapes > 8 or iteration == settings.max_iterations:
                 return Outcome(point, residual, True, down is None)
@@ -88,7 +88,7 @@ def newton(
         # When no step helps, the expansion is at fault: solve for λ exactly, with the anchor where it is.
         point = moved or evaluate(problem, point.c, point.y, spring, point.lattice.z, 1e-7) or point
         # The Jacobian is the largest array here: free it before the next one is made.
-        del tangent, held
+        del tangent
     return Outcome(point, residual, False, False)
 
 
@@ -105,7 +105,7 @@ def _advance(
 ) -> tuple[Point | None, Reach]:
     """One accepted step, if a few tries find one, and the reach of the next."""
     sites, expansion, solver = np.sqrt(len(tangent.problem.slots)), tangent.expansion, equation(tangent)
-    slope = max(tangent.slope(), 1e-3 * expansion.violation * tangent.problem.system.scale, 1e-18) / sites
+    slope = max(tangent.slope, 1e-3 * expansion.violation * tangent.problem.system.scale, 1e-18) / sites
     accuracy = float(np.clip(0.5 * residual**0.75, 1e-6, 0.05))
     radius, shift = reach.radius, max(reach.damping / 4, LEAST_DAMPING) * slope
     shift = max(shift, reach.least_shift * tangent.problem.system.scale)

@@ -12,11 +12,10 @@ import numpy as np
 
 from ldag.arrays import Array
 from ldag.local.embedding import Embedding
-from ldag.local.renormalisation import EDGE
+from ldag.local.renormalisation import Renormalisation
 from ldag.solvers.functional import Expansion, Point
 from ldag.solvers.problem import Problem, Slot
 
-HOLD = 1e3  # how much longer a step counts that moves a held orbital
 COLUMNS_AT_ONCE = 2**15  # of a wide array that is changed in place
 
 
@@ -26,6 +25,7 @@ class SiteTangent:
 
     slot: Slot
     embedding: Embedding
+    state: Renormalisation
     fields: Array  # of F, for one shell
     apply: Callable[[Array], Array]  # F, on flat arrays
     energy: float  # ⟨F⟩
@@ -38,10 +38,37 @@ class SiteTangent:
             v = self.embedding.restrict(np.ascontiguousarray(v).view(self.embedding.space.dtype)).view(float)
         return v - (v @ self.fixed.T) @ self.fixed
 
-    def curve(self, v: Array) -> Array:
-        """2(F − E) v, for all the site's shells."""
+    def curve(self, v: Array, shift: float) -> Array:
+        """(2(F − E) + shift × metric) v, for all the site's shells."""
         flat = v.view(self.embedding.space.dtype)
-        return self.project(2 * self.slot.site.multiplicity * (self.apply(flat) - self.energy * flat).view(float))
+        image = 2 * self.slot.site.multiplicity * (self.apply(flat) - self.energy * flat)
+        return self.project((image + shift * self.embedding.space.product(flat, self.metric) if shift else image).view(float))
+
+    @cached_property
+    def metric(self) -> Array:
+        """W, flat. It multiplies φ from the right."""
+        return self._flat(*self.state.metric())
+
+    def squared_length(self, v: Array) -> float:
+        flat = v.view(self.embedding.space.dtype)
+        return np.vdot(flat, self.embedding.space.product(flat, self.metric)).real
+
+    def squared_slope(self) -> float:
+        return self._divided_square(self.metric)
+
+    def squared_gradient(self) -> float:
+        """What only presses an empty or full orbital against its bound counts by the energy that it can give."""
+        if self.state.at_edge and self.state.inwards @ self.jacobian[self.embedding.operators.parts[1]] @ self.gradient > 0:
+            return self._divided_square(self._flat(*self.state.metric(bounds_only=True)))
+        return float(self.gradient @ self.gradient)
+
+    def _divided_square(self, metric: Array) -> float:
+        space = self.embedding.space
+        scaled = space.product(self.gradient.view(space.dtype), space.function(lambda w: np.maximum(w, 0.5) ** -0.5, metric))
+        return np.vdot(scaled, scaled).real
+
+    def _flat(self, constant: float, densities: Array) -> Array:
+        return constant * self.embedding.space.identity + densities @ self.embedding.operators.densities
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +80,8 @@ class Tangent:
 
     @classmethod
     def at(cls, problem: Problem, point: Point, expansion: Expansion) -> "Tangent":
-        sites = problem.shells.team.map(lambda own: _site(*own, expansion.fields), list(problem.own(point.c)))
+        states = dict(zip(problem.slots, point.sites, strict=True))
+        sites = problem.shells.team.map(lambda own: _site(*own, states[own[0]], expansion.fields), list(problem.own(point.c)))
         return cls(problem, expansion, sites)
 
     def stiffened(self, matrix: Array, centre: Array) -> "Tangent":
@@ -98,58 +126,25 @@ class Tangent:
 
     def hessian(self, v: Array, shift: float = 0.0) -> Array:
         """(Hessian + shift × metric) v."""
-        y, ruler = self.observe(v), self.expansion.ruler
-        fields = self.expansion.hessian @ y + shift * (ruler @ y) @ ruler
-        return self.each(SiteTangent.curve, v) + shift * v + self.pull(fields)
+        return self.each(lambda site, part: site.curve(part, shift), v) + self.pull(self.expansion.hessian @ self.observe(v))
 
     def length(self, v: Array) -> float:
-        """The size of a step, counting the changes of R and of s/s that it brings. Its square is the metric."""
-        change = self.expansion.ruler @ self.observe(v)
-        return float(np.sqrt(self.dot(v, v) + change @ change))
+        return self._root_of_sum(lambda site: site.squared_length(v[site.slot.c]))
 
     @cached_property
-    def frame(self) -> tuple[Array, Array]:
-        """J = frame × orthonormal rows, and the left inverse of that frame."""
-        values, vectors = np.linalg.eigh(self.gram)
-        kept = values > 1e-14 * max(values[-1], 1e-6)
-        return vectors[:, kept] * np.sqrt(values[kept]), (vectors[:, kept] / np.sqrt(values[kept])).T
-
-    @cached_property
-    def _modes(self) -> tuple[float, Array, Array, Array]:
-        """The gradient's square outside the rows of J. Then, for each mode of the metric: the gradient's square,
-        the metric, and the rows of the ruler that measure it."""
-        g, (frame, inverse) = self.slack_gradient, self.frame
-        along, square = inverse @ self.observe(g), self.dot(g, g)
-        rows, values, modes = np.linalg.svd(self.expansion.ruler @ frame, full_matrices=False)
-        return max(square - along @ along, 1e-15 * square), (modes @ along) ** 2, 1 + values**2, rows
-
     def slope(self) -> float:
         """The fastest fall of f per unit of length."""
-        outside, squares, metric, _ = self._modes
-        return float(np.sqrt(outside + (squares / metric).sum()))
+        return self._root_of_sum(SiteTangent.squared_slope)
 
-    def within_bounds(self, point: Point, negligible: float) -> tuple["Tangent", float]:
-        """Treat empty and full orbitals as active bounds, and give the norm of the gradient that is left.
+    @property
+    def gradient_size(self) -> float:
+        return self._root_of_sum(SiteTangent.squared_gradient)
 
-        Such an orbital counts by the energy that it can still give. Once that is negligible, it is held still.
-        """
-        g, inwards = self.slack_gradient, np.zeros(self.problem.count)
-        for slot, site in zip(self.problem.slots, point.sites, strict=True):
-            if site.at_edge:
-                inwards[slot.parts[1]] = site.inwards
-        if not inwards.any() or inwards @ self.observe(g) <= 0:
-            return self, float(np.sqrt(self.dot(g, g)))
-        outside, squares, metric, rows = self._modes
-        bound, ruler = metric > 0.01 / EDGE, self.expansion.ruler
-        left = (squares / metric)[bound].sum()
-        size = float(np.sqrt(outside + squares[~bound].sum() + left))
-        if left > negligible**2:
-            return self, size
-        held = ruler + HOLD * rows[:, bound] @ (rows[:, bound].T @ ruler)
-        return replace(self, expansion=replace(self.expansion, ruler=held)), size
+    def _root_of_sum(self, square: Callable[[SiteTangent], float]) -> float:
+        return float(np.sqrt(abs(self.problem.shells.team.sum(np.asarray(sum(map(square, self.sites)), dtype=float)))))
 
 
-def _site(slot: Slot, embedding: Embedding, c: Array, all_fields: Array) -> SiteTangent:
+def _site(slot: Slot, embedding: Embedding, c: Array, state: Renormalisation, all_fields: Array) -> SiteTangent:
     fields = all_fields[slot.y] / slot.site.multiplicity
     apply = embedding.operators.hamiltonian(embedding.atomic, fields)
     fixed = _orthonormal(np.vstack([c, embedding.gauge_moves(c)]).view(float))
@@ -162,7 +157,7 @@ def _site(slot: Slot, embedding: Embedding, c: Array, all_fields: Array) -> Site
     image = apply(c)
     energy = np.vdot(c, image).real
     gradient = 2 * slot.site.multiplicity * embedding.restrict(image - energy * c).view(float)
-    return SiteTangent(slot, embedding, fields, apply, energy, fixed, jacobian, gradient - gradient @ fixed.T @ fixed)
+    return SiteTangent(slot, embedding, state, fields, apply, energy, fixed, jacobian, gradient - gradient @ fixed.T @ fixed)
 
 
 def _orthonormal(rows: Array) -> Array:

@@ -33,7 +33,7 @@ def at_fixed_potentials(tangent: Tangent, residual: float) -> Tangent:
     matrix = units[places].T @ (np.diag(weights) - np.outer(weights, weights) / weights.sum()) @ units[places]
 
     def moved(centre: Array) -> Array:
-        step = equation(tangent.stiffened(matrix, centre)).step(LEAST_DAMPING * tangent.slope(), 1e-4, descending=False)
+        step = equation(tangent.stiffened(matrix, centre)).step(LEAST_DAMPING * tangent.slope, 1e-4, descending=False)
         return tangent.observe(np.asarray(step))[places]
 
     if residual > 0.03:
