@@ -107,7 +107,7 @@ class Basis:
         )
 
     def _product(self, matrix: Callable[[int], Array], from_left: bool) -> Any:
-        """φ → A φ or φ A. Only the invariant part of A, its mean over the rows of a sector, survives the trace."""
+        """φ → A φ or φ A. The trace keeps only the invariant part of A: its mean over the rows of a sector."""
         from scipy.sparse import block_diag, eye_array, kron
 
         matrices, blocks = {N: matrix(N) for N in self._space.numbers}, []
@@ -135,9 +135,10 @@ def variational_basis(
     """
     if spin not in (known := [kind.value for kind in Spin]):
         raise InputError(f"spin is {spin!r}: use one of {', '.join(known)}")
-    if isinstance(orbitals, int | np.integer):
-        if not 1 <= (count := int(orbitals)) <= 7:
-            raise InputError(f"orbitals is {count}: a shell has 1 to 7")
+    if not np.iterable(orbitals):
+        if not isinstance(orbitals, int | np.integer) or not 1 <= orbitals <= 7:
+            raise InputError(f"orbitals is {orbitals!r}: give their name, or a number from 1 to 7")
+        count = int(orbitals)
         columns = harmonics(USUAL_ORBITALS[count]) if count in USUAL_ORBITALS else None
     else:
         columns = harmonics(orbitals)

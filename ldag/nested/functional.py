@@ -152,7 +152,7 @@ def _run(
 
 
 def _held_densities(problem: Problem, densities: list[Array]) -> list[Array]:
-    """n⁰ of each site on its working orbitals, refused unless the symmetry, the ansatz and the count allow it."""
+    """n⁰ on each site's working orbitals, if the symmetry, the ansatz and the count allow it."""
     held = []
     for slot in problem.slots:
         site, space = slot.site, problem.shells.embeddings[slot.index].space

@@ -11,15 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from ldag.arrays import Array, combine, components, dagger, matrix_function, overlaps
-from ldag.local.renormalisation import Renormalisation
+from ldag.local.renormalisation import EDGE, Renormalisation
 from ldag.nested.fixed_point import LONGEST_CHANGE, change_of_R, hybridisations, largest_change
 from ldag.nested.recursion import Linearised, Recursion, Step
 from ldag.nested.steps import kept_above, without_collapse
-from ldag.solvers.functional import Expansion, expand, renormalisations
+from ldag.solvers.functional import Expansion, Point, expand, renormalisations
 from ldag.solvers.newton import FLAT
 from ldag.solvers.problem import Problem
 from ldag.solvers.tangent import Tangent
 
+BARRIER = 1e-10  # in bandwidths: about the filling at which an empty orbital is held
 LONGEST_STEP = 0.15  # of a filling
 LEAST_FRACTION = 0.05  # of its distance from 0 or 1 that a filling keeps in one step
 
@@ -67,6 +68,9 @@ class Landscape:
         value += (force + g @ offset / 2) @ offset + slip @ linear.stiffness @ slip / 2
         gradient = moves @ (force + g @ offset) - targets @ linear.stiffness @ slip
         hessian = targets @ linear.stiffness @ targets.T + at_fixed_D @ g @ moves.T
+        hessian += _bound_curvature(problem, point, axes, gradient / widths**2 @ axes)
+        barrier, push = _barrier(problem, point)
+        value, gradient = value + barrier, gradient + axes @ push
         return cls(
             step, recursion, expansion, linear, axes, moves, value, gradient, (hessian + hessian.T) / 2, bias
         )
@@ -87,19 +91,7 @@ class Landscape:
         )
 
     def newton(self, descending: bool) -> Array:
-        """The step, damped as by Coleman and Li where the gradient drives a filling towards 0 or 1."""
-        widths, damping = self.recursion.spring.widths[:-1], np.zeros_like(self.hessian)
-        slopes = self.gradient / widths**2 @ self.axes
-        for slot, site in zip(self.problem.slots, self.step.after.point.sites, strict=True):
-            basis = dagger(site.orbitals) @ site.group.hermitian @ site.orbitals
-            axes, slope = (
-                combine(self.axes[slot.z, slot.parts[1]], basis),
-                combine(slopes[slot.parts[1]], basis),
-            )
-            for sign, room in ((1, site.fillings), (-1, 1 - site.fillings)):
-                push = np.maximum(sign * slope.diagonal().real, 0) * (room < 0.1)
-                damping[slot.z, slot.z] += overlaps(axes, push[:, None] * axes / room)
-        values, vectors = np.linalg.eigh(self.hessian + damping)
+        values, vectors = np.linalg.eigh(self.hessian)
         along = self.gradient @ vectors
         sizes = np.maximum(np.abs(values), 2 * np.abs(along)) + 1e-3 * FLAT * self.problem.system.scale
         return -vectors @ (along / (sizes if descending else np.copysign(sizes, values)))
@@ -134,7 +126,8 @@ class Landscape:
         """The energy that is being lowered, and its slope in y."""
         (slope, curvature), change = self.bias, step.after.point.y - self.step.after.point.y
         force = step.after.expansion.fields - step.given + slope + curvature @ change
-        return step.value + (slope + curvature @ change / 2) @ change, force
+        barrier, push = _barrier(self.problem, step.after.point)
+        return step.value + barrier + (slope + curvature @ change / 2) @ change, force + push
 
     def first_step(self, y: Array, accuracy: float) -> Step | None:
         """T of the R in y, at its n⁰."""
@@ -142,6 +135,34 @@ class Landscape:
         recursion = self.recursion.holding(y)
         before = recursion.slater(self.step.after.point.c, y, guess, accuracy)
         return recursion.apply(before, self.step.grounds, accuracy)
+
+
+def _barrier(problem: Problem, point: Point) -> tuple[float, Array]:
+    """The energy that holds a filling just inside 0 and 1, where R would be 0/0, and its slope in y."""
+    energy, slope = 0.0, np.zeros(problem.count)
+    for slot, site in zip(problem.slots, point.sites, strict=True):
+        strength = BARRIER * slot.site.multiplicity * problem.system.scale
+        depths = np.minimum(np.minimum(site.fillings, 1 - site.fillings) / EDGE, 1.0)
+        energy -= strength * float((np.log(depths) - 2 * depths + depths**2 / 2 + 1.5).sum())
+        pushes = np.sign(site.fillings - 0.5) * strength * (1 - depths) ** 2 / (EDGE * depths)
+        slope[slot.parts[1]] = components(
+            site.group.hermitian, site.orbitals * pushes @ dagger(site.orbitals)
+        )
+    return energy, slope
+
+
+def _bound_curvature(problem: Problem, point: Point, axes: Array, slopes: Array) -> Array:
+    """Coleman and Li's term, by which a step stops at the bound that a filling is driven towards."""
+    curvature = np.zeros((len(axes), len(axes)))
+    for slot, site in zip(problem.slots, point.sites, strict=True):
+        basis = dagger(site.orbitals) @ site.group.hermitian @ site.orbitals
+        changes, slope = combine(axes[slot.z, slot.parts[1]], basis), combine(slopes[slot.parts[1]], basis)
+        for sign, room in ((1, site.fillings), (-1, 1 - site.fillings)):
+            push = np.maximum(sign * slope.diagonal().real, 0) * (room < 0.1)
+            curvature[slot.z, slot.z] += overlaps(
+                changes, 2 * push[:, None] * changes / (room[:, None] + room)
+            )
+    return curvature
 
 
 def _split_change(site: Renormalisation, move: Array) -> tuple[Array, Array, Array]:

@@ -74,6 +74,7 @@ def ground_state(slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: 
     """F's ground state at the multipliers that meet the ties. None if they are not found.
 
     Newton's method jams where the two lowest levels cross. Much inertia keeps those apart, and is then eased.
+    Far from a solution no ground state may meet the ties. The best φ is then an excited state.
     """
     largest = energy_scale(slot.site) / slot.site.bare.width
     for inertia in (INERTIA, largest / 10, largest, 10 * largest):
@@ -82,18 +83,30 @@ def ground_state(slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: 
     while best is not None and inertia > INERTIA:
         inertia = max(inertia / 10, INERTIA)
         if (eased := _davidson(slot, fields, ties, best, accuracy, inertia)) is None:
-            break
+            excited = _davidson(slot, fields, ties, best, accuracy, 0.0)
+            return min(best, excited or best, key=partial(_energy, slot, fields, ties))
         best = eased
     return best
+
+
+def _energy(slot: Slot, fields: Array, ties: Ties, ground: Ground) -> float:
+    """What the step minimises."""
+    atomic = ground.amplitudes @ ground.subspace.matrices[0] @ ground.amplitudes
+    spring = (ties.rows @ ground.y - ties.targets) ** 2 @ (0.5 / ties.compliances)
+    return float(slot.site.multiplicity * atomic + fields @ ground.y + spring)
 
 
 def _davidson(
     slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: float, inertia: float
 ) -> Ground | None:
-    """Widen the subspace until F's residual is small, meeting the ties in each."""
+    """Widen the subspace until F's residual is small, meeting the ties in each.
+
+    Without inertia, the state is the one that continues `last`, whether it is the lowest or not.
+    """
     subspace, earlier, rough = last.subspace, last.amplitudes, None
     for _ in range(MOST_ROUNDS):
-        ground = _newton(slot, subspace, fields, ties, ties.rows @ (last.fields - fields), earlier, inertia)
+        given = slot, subspace, fields, ties, ties.rows @ (last.fields - fields), earlier
+        ground = _newton(*given, inertia) if inertia else _continued(*given)
         if ground is None or subspace.is_whole:
             return ground
         resolvent = _resolvent(slot, ground.c, ground.fields)
@@ -128,8 +141,13 @@ def with_responses(slot: Slot, ground: Ground, accuracy: float) -> Ground:
     others = np.linalg.qr(amplitudes[:, None], mode="complete")[0][:, 1:]
     F = combine(np.append(copies, ground.fields), subspace.matrices)
     energies, states = np.linalg.eigh(others.T @ F @ others)
-    gaps = np.abs(energies - amplitudes @ F @ amplitudes) + INERTIA * copies * slot.site.bare.width
+    gaps = _off_zero(slot, energies - amplitudes @ F @ amplitudes)
     return _perturbed(subspace, amplitudes, ground.fields, others @ states, gaps)
+
+
+def _off_zero(slot: Slot, gaps: Array) -> Array:
+    least = INERTIA * slot.site.multiplicity * slot.site.bare.width
+    return np.where(gaps < -least, gaps, np.abs(gaps) + least)
 
 
 def _perturbed(subspace: Subspace, amplitudes: Array, fields: Array, excited: Array, gaps: Array) -> Ground:
@@ -184,7 +202,8 @@ def _newton(
 
     ground, multipliers, value, mismatch = at(multipliers)
     noise = 1e-14 * (scale + abs(value) + np.abs(subspace.matrices[0]).max())
-    for _ in range(25):
+    jams = 0
+    for _ in range(40):
         step = ties.stiffness(ground.susceptibility) @ mismatch
         change = step @ ties.rows @ ground.responses
         size, reach = float(np.linalg.norm(change)), float(np.abs(step).max()) / scale
@@ -198,5 +217,28 @@ def _newton(
         found = line_search(partial(along, multipliers, step), -value, -mismatch @ step, noise, 8)
         if found is None:
             return None
+        jams += np.abs(found[1] - multipliers).max() < 0.01 * np.abs(step).max()
+        if jams > 2:
+            return None
         ground, multipliers, value, mismatch = found
+    return None
+
+
+def _continued(
+    slot: Slot, subspace: Subspace, fields: Array, ties: Ties, multipliers: Array, earlier: Array
+) -> Ground | None:
+    """The same for the eigenstate that is most like `earlier`."""
+    for _ in range(20):
+        total = fields + multipliers @ ties.rows
+        energies, states = np.linalg.eigh(
+            combine(np.append(slot.site.multiplicity, total), subspace.matrices)
+        )
+        i = np.abs(earlier @ states).argmax()
+        earlier, gaps = states[:, i], _off_zero(slot, np.delete(energies, i) - energies[i])
+        ground = _perturbed(subspace, earlier, total, np.delete(states, i, axis=1), gaps)
+        mismatch = ties.rows @ ground.y - ties.targets - ties.compliances * multipliers
+        step = ties.stiffness(ground.susceptibility) @ mismatch
+        if (size := np.linalg.norm(step @ ties.rows @ ground.responses)) < 1e-11:
+            return ground
+        multipliers = multipliers + step / max(1.0, 5 * size, np.abs(step).max() / energy_scale(slot.site))
     return None

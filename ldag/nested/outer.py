@@ -102,7 +102,7 @@ def _residual(step: Step) -> float:
     problem, after = step.recursion.problem, step.after
     tangent = Tangent.at(problem, after.point, after.expansion)
     weight = np.sqrt(sum((slot.site.multiplicity * energy_scale(slot.site)) ** 2 for slot in problem.slots))
-    gradient = np.sqrt(tangent.dot(tangent.slack_gradient, tangent.slack_gradient)) / (2 * weight)
+    gradient = tangent.gradient_size / (2 * weight)
     return float(max(gradient, step.error, 1e-16))
 
 

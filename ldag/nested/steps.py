@@ -66,8 +66,8 @@ def without_collapse(old: Array, new: Array, fraction: float) -> Array:
 
 
 def scaled_inverse(matrix: Array) -> Array:
-    """Of a positive matrix whose diagonal spans many orders of magnitude."""
+    """Of a symmetric matrix whose diagonal spans many orders of magnitude."""
     scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
     values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
     vectors = scale[:, None] * vectors
-    return vectors / np.maximum(values, 1e-15) @ vectors.T
+    return vectors / np.where(values < -1e-9, values, np.maximum(values, 1e-15)) @ vectors.T

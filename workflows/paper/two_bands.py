@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+import ldag
 from ldag.workflows.paper.common import Row, column, grid, model_input
 from ldag.workflows.sweeps import sweep
 from ldag.workflows.sweeps.points import Sweep
@@ -10,6 +13,8 @@ from ldag.workflows.sweeps.points import Sweep
 CUBIC_RATIOS = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.45)
 CRYSTAL_FIELD_RATIOS = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25)
 CRYSTAL_FIELD = 0.2
+SHORTEST_STEP = 1e-4
+_BRANCHES = {"forward": "metal", "unstable": "unstable", "backward": "insulator"}
 
 
 def cubic_sweep(ratio: float, values: list[float]) -> Sweep:
@@ -22,7 +27,7 @@ def cubic_rows() -> Iterator[Row]:
 
 
 def branch_rows(ratio: float, found: Sweep) -> Iterator[Row]:
-    """The metal, the unstable branch and the insulator, each in the order in which it was followed."""
+    """The metal, the unstable branch and the insulator, and then where they end and cross."""
 
     def row(branch: str, U: float, Z: float, energy: float | None, converged: bool) -> Row:
         return {"J_over_U": ratio, "branch": branch, "U": U, "Z": Z, "energy": energy, "converged": converged}
@@ -31,12 +36,11 @@ def branch_rows(ratio: float, found: Sweep) -> Iterator[Row]:
     for scan, branch in first.items():
         for point in branch.points if branch else ():
             yield row(_BRANCHES[scan], point.value, point.smallest_Z, point.energy, point.converged)
-    for crossing in found.transitions:
-        if crossing.kind == "crossing":
-            yield row("crossing", crossing.value, max(crossing.smallest_Z), None, found.converged)
-
-
-_BRANCHES = {"forward": "metal", "unstable": "unstable", "backward": "insulator"}
+    for event in found.transitions:
+        name = (
+            _BRANCHES[found.branches[event.branches[0]].scan] + " ends" if event.kind == "end" else "crossing"
+        )
+        yield row(name, event.value, max(event.smallest_Z), None, found.converged)
 
 
 def draw_cubic(figure: Any, rows: list[Row]) -> None:
@@ -55,16 +59,22 @@ def draw_cubic(figure: Any, rows: list[Row]) -> None:
 
 
 def crystal_field_rows(ratios: tuple[float, ...] = CRYSTAL_FIELD_RATIOS, step: float = 0.05) -> Iterator[Row]:
-    """The metal, as far as it exists."""
-    source = model_input("bethe", [CRYSTAL_FIELD, -CRYSTAL_FIELD], 2)
+    """The metal, followed in ever shorter steps to where it ends."""
+    bands = ldag.bethe([CRYSTAL_FIELD, -CRYSTAL_FIELD], 2)
     for ratio in ratios:
-        for point in (
-            sweep(source, "U", grid(0, 4, step), ratios={"J": ratio}, hysteresis=True).branches[0].points
-        ):
-            shell = point.summary["shells"][0]
-            filling, Z = shell["occupations"][0][0], shell["Z"][0][0]
-            numbers = {"n_1": filling, "Z": Z, "energy": point.energy, "converged": point.converged}
-            yield {"J_over_U": ratio, "U": point.value} | numbers
+        U, reach, last = 0.0, step, None
+        while reach > SHORTEST_STEP:
+            ahead = 0.0 if last is None else round(U + reach, 10)
+            shell = ldag.Shell([0, 1], ldag.kanamori(2, ahead, ratio * ahead), "none")
+            found = ldag.solve(bands, [shell], smearing=0, start=last, branch="follow", max_iterations=15)
+            filling, Z = float(found.shells[0].occupations[0, 0]), float(found.shells[0].Z[0, 0])
+            jump = 0.0 if last is None else np.abs(found.shells[0].R - last.shells[0].R).max()
+            if last is not None and not (found.stable and filling > 1e-3 and jump < 0.1):
+                reach /= 2
+                continue
+            U, last = ahead, found
+            numbers = {"n_1": filling, "Z": Z, "energy": found.energy.total, "converged": found.converged}
+            yield {"J_over_U": ratio, "U": U} | numbers
 
 
 def draw_crystal_field(figure: Any, rows: list[Row]) -> None:
