@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import h5py
 import numpy as np
@@ -15,7 +16,8 @@ from ldag.interfaces import mpi, read_wannier90, write_bands
 from ldag.workflows import run, sweep
 from ldag.workflows.input import read_input
 
-pytest.importorskip("mpi4py")
+# Importing mpi4py here would make ASE start MPI in the process that runs the tests.
+pytestmark = pytest.mark.skipif(not find_spec("mpi4py"), reason="needs the extra ldag[mpi]")
 
 SAME = 1e-10
 # Waiting ranks sleep, which matters when the tests' other workers use the same cores.

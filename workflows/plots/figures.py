@@ -28,7 +28,8 @@ _DFT: dict[str, Any] = {"color": "0.15", "linewidth": 0.6}
 
 def bands_figure(bands: BandStructure, window: tuple[float, float], unit: str) -> Figure:
     """One panel for each spin that differs. The width of a quasiparticle's line is its spectral weight."""
-    spins = 2 if any(np.abs(e[0] - e[-1]).max() > 1e-5 for e in (bands.energies, bands.dft_energies)) else 1
+    split = any(np.abs(e[0] - e[-1]).max() > 1e-5 for e in (bands.energies, bands.dft_energies))
+    spins = len(bands.energies) if split else 1
     figure = Figure(figsize=(4 + 3.5 * spins, 5.5), layout="constrained")
     panels = figure.subplots(1, spins, sharey=True, squeeze=False)[0]
     for spin, axes in enumerate(panels):
@@ -44,12 +45,14 @@ def bands_figure(bands: BandStructure, window: tuple[float, float], unit: str) -
 
 
 def _draw_bands(axes: Any, bands: BandStructure, spin: int) -> None:
-    x, channel = bands.distances, spin % len(bands.energies)
+    # Spinors made from two spins are drawn over both.
+    x, dft = bands.distances, bands.dft_energies
+    dft = np.hstack(list(dft)) if len(dft) > len(bands.energies) else dft[spin % len(dft)]
     for k in bands.path.segments if bands.path else [slice(None)]:
-        axes.add_collection(_ribbons(x[k], bands.energies[channel, k], bands.weights[channel, k]))
-        axes.plot(x[k], bands.dft_energies[spin % len(bands.dft_energies), k], **_DFT)
+        axes.add_collection(_ribbons(x[k], bands.energies[spin, k], bands.weights[spin, k]))
+        axes.plot(x[k], dft[k], **_DFT)
     if points := bands.mesh_points:
-        shown = np.where(points.weights[channel] > LEAST_WEIGHT, points.energies[channel], np.nan)
+        shown = np.where(points.weights[spin] > LEAST_WEIGHT, points.energies[spin], np.nan)
         axes.plot(points.distances, shown, "o", color=_QUASIPARTICLES, markersize=4, markerfacecolor="white")
     if bands.weights.max() < LEAST_WEIGHT:
         _say_empty(axes)
