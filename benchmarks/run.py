@@ -31,9 +31,10 @@ def script(name: str, *quick_words: str, needs: str = "ldag") -> Callable[[Secti
         if not find_spec(needs):
             raise Skipped(f"{needs} is not installed")
         command = [sys.executable, str(HERE / name), *(quick_words if section.quick else ())]
-        done = subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
-        if not (text := done.stdout.strip("\n")) or done.returncode not in (0, 1):
-            raise RuntimeError(f"{name} exited with {done.returncode}")
+        done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+        text = done.stdout.strip("\n")
+        if not text or done.returncode not in (0, 1) or "Traceback" in done.stderr:
+            raise RuntimeError(f"{name} exited with {done.returncode}:\n{done.stderr[-2000:]}")
         section.blocks.append(text if "|---" in text else f"```\n{text}\n```")
         section.misses += [f"{name} misses its target"] * done.returncode
 
@@ -49,7 +50,7 @@ SECTIONS: dict[str, Callable[[Section], None]] = {
     "parallel": ranks.parallel,
     "reading": script("reading.py", "1", "10"),
     "loop": script("loop_share.py", needs="gpaw"),
-    "convergence": script("convergence.py"),
+    "convergence": script("convergence.py", "--count", "20", "--compared", "1"),
 }
 
 
