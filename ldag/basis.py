@@ -107,7 +107,7 @@ class Basis:
         )
 
     def _product(self, matrix: Callable[[int], Array], from_left: bool) -> Any:
-        """φ → A φ or φ A. The trace keeps only the invariant part of A: its mean over the rows of a sector."""
+        """φ → A φ or φ A. The trace keeps the invariant part of A: its mean over the rows of a sector."""
         from scipy.sparse import block_diag, eye_array, kron
 
         matrices, blocks = {N: matrix(N) for N in self._space.numbers}, []

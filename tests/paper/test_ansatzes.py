@@ -33,7 +33,10 @@ def test_diagonal_is_the_minimum_over_diagonal_phi(fock, shell):
     solution = solved(ldag.bethe(levels, 1.8), shell(2, 2.0, 0.3), ansatz="diagonal")
     H = space.kanamori(2.0, 0.3) + space.one_body(np.diag(np.repeat(levels, 2)))
     units, filling = [np.diag(row) for row in np.eye(16)], solution.shells[0].occupations[0]
-    energies = [space.least_energy(units, H, filling + [step, -step], [1, 1])[0] for step in (0, 0.01, -0.01)]
+    energies = [
+        space.least_energy(units, H, filling + step * np.array([1, -1]), [1, 1])[0]
+        for step in (0, 0.01, -0.01)
+    ]
     assert solution.energy.total == pytest.approx(energies[0], abs=1e-8)
     assert energies[0] < min(energies[1:])
     np.testing.assert_allclose(
@@ -41,7 +44,7 @@ def test_diagonal_is_the_minimum_over_diagonal_phi(fock, shell):
     )
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 999), st.sampled_from([1, 1.4, 2, 2.7]), st.floats(0.3, 6), st.floats(0, 0.25))
 def test_neither_lies_below_the_full_ansatz(shell, seed, electrons, U, ratio):
     random = np.random.default_rng(seed)

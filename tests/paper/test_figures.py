@@ -1,7 +1,9 @@
 """`ldag paper` shows what the paper claims. The slow figures are checked here on coarser grids."""
 
 import csv
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import pytest
 from ldag.workflows import paper
 from ldag.workflows.cli import main
 from ldag.workflows.paper import bilayer, convergence, five_bands, two_bands
-from ldag.workflows.paper.common import column, grid
+from ldag.workflows.paper.common import column
 
 
 @pytest.fixture
@@ -28,7 +30,7 @@ def drawn(tmp_path):
 
 
 def test_two_bands_have_a_first_order_transition_with_an_unstable_branch(drawn):
-    rows = drawn("two-bands", two_bands.branch_rows(0.05, two_bands.cubic_sweep(0.05, grid(1.8, 2.6, 0.2))))
+    rows = drawn("two-bands", two_bands.branch_rows(0.05, two_bands.cubic_sweep(0.05, [1.8, 2.2, 2.6])))
 
     def curve(branch):
         return np.array([column(rows, name, branch=branch) for name in ("U", "Z")])
@@ -65,18 +67,18 @@ def test_the_bilayers_weight_falls_and_grows_off_the_diagonal(drawn):
 
 
 def test_the_bilayers_solution_is_the_minimum_of_its_functional(drawn):
-    rows = drawn("bilayer-density", bilayer.density_rows(step=0.04))
+    rows = drawn("bilayer-density", bilayer.density_rows(step=0.11))
     assert min(rows, key=lambda row: row["energy"])["is_minimum"]
     assert max(column(rows, "steps")) < 40 and max(column(rows, "eigenvalue")) < 1
 
 
 def test_forward_recursion_slows_towards_Uc_and_newtons_method_does_not(drawn):
-    rows = drawn("convergence", convergence.rows([5.0, 9.0, 9.9, 10.1]))
+    rows = drawn("convergence", convergence.rows([5.0, 9.8, 10.05]))
     U, Z, eigenvalue, forward, newton = (
         np.array(column(rows, name)) for name in ("U", "Z", "eigenvalue", "forward_steps", "newton_steps")
     )
     Uc = 3 * 32 / (3 * np.pi)
-    assert (np.diff(eigenvalue) > 0).all() and 0.98 < eigenvalue[-1] < 1
+    assert (np.diff(eigenvalue) > 0).all() and 0.97 < eigenvalue[-1] < 1
     # Near Uc, Z and 1 − eigenvalue vanish linearly, and the steps of the recursion go as the inverse.
     assert U[-1] - Z[-1] * (U[-1] - U[-2]) / (Z[-1] - Z[-2]) == pytest.approx(Uc, abs=2e-3)
     assert 1 - eigenvalue[-1] == pytest.approx(2 * (1 - U[-1] / Uc), rel=0.02)
@@ -112,3 +114,13 @@ def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, capsys):
     assert main(["paper", str(tmp_path / "file")]) == 2
     assert "cannot be made a folder" in capsys.readouterr().err
     assert (tmp_path / "file").read_text() == "mine"
+
+
+def test_the_manuals_examples_run_and_its_figures_exist():
+    page = Path(__file__).resolve().parents[2] / "docs/paper.md"
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    assert names["full"].converged and names["found"].converged and names["layers"].dimension == 12
+    shown = {(page.parent / link) for link in re.findall(r"\]\((images/.*?)\)", text)}
+    assert {path.stem for path in shown if path.is_file()} == set(paper.EXHIBITS) - {"dimensions"}

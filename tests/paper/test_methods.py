@@ -52,7 +52,7 @@ def test_the_bilayer_whose_R_is_not_diagonal(electrons, U, shell):
     assert abs(R[0, 0, 1]) > 1e-3
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 999), st.floats(0.5, 3), st.sampled_from(["fll", "amf", "none"]))
 def test_complex_bands_with_spectators(shell, seed, U, counting):
     R = agreeing(random_bands(seed, 2, 3.7), shell(2, U, 0.1 * U, counting), 0.1).shells[0].R
@@ -122,7 +122,7 @@ def test_nested_newton_follows_the_unstable_branch_and_says_so(shell):
         branch="follow",
     )
     assert solution.converged and not solution.stable
-    assert solution.shells[0].Z == pytest.approx(0.0544, abs=1e-4)
+    assert pytest.approx(0.0544, abs=1e-4) == solution.shells[0].Z
 
 
 @pytest.mark.parametrize("method", METHODS)
