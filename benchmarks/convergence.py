@@ -32,16 +32,28 @@ def record(seed: int) -> Record:
     problem, began = random_problem(seed), time.process_time()
     solution = problem.solve()
     held = any("only the smearing" in warning for warning in solution.warnings)
-    verdict = "not converged" if not solution.converged else "held" if held else "minimum" if solution.stable else "saddle"
+    verdict = (
+        "not converged"
+        if not solution.converged
+        else "held"
+        if held
+        else "minimum"
+        if solution.stable
+        else "saddle"
+    )
     seconds = time.process_time() - began
-    return Record(seed, problem.orbital_count, verdict, solution.shells[0].phase, solution.iterations, seconds)
+    return Record(
+        seed, problem.orbital_count, verdict, solution.shells[0].phase, solution.iterations, seconds
+    )
 
 
 def excess_energy(seed: int) -> float:
-    """How far ldag's state lies above the best of direct minimisation, by the measure that ldag ranks them with."""
+    """How far ldag's state lies above the best that direct minimisation finds."""
     problem = random_problem(seed)
     solution = problem.solve()
-    functional = Functional(*cubic_mesh(12), problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing)
+    functional = Functional(
+        *cubic_mesh(12), problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing
+    )
     found, energy = minima(functional, problem.electrons, STARTS), solution.energy
     # Flat bands lower the free energy spuriously, so a state counts as lower only if both energies are.
     return max(min(energy.free - m.free_energy, energy.total - m.total_energy) for m in found)
@@ -62,27 +74,35 @@ def main() -> int:
         records = list(pool.map(record, range(options.count)))
         excesses = np.array(list(pool.map(excess_energy, comparable_seeds(options.compared))))
     print(
-        f"{options.count:,} seeded problems from `benchmarks/random_problems.py`, with default settings: 1 to 5 orbitals, "
-        "unequal bandwidths, general level matrices, any filling, U up to 2.5 times the largest Uc, and J/U up to 0.3.\n"
+        f"{options.count:,} seeded problems from `benchmarks/random_problems.py`, with default settings: "
+        "1 to 5 orbitals, unequal bandwidths, general level matrices, any filling, U up to 2.5 times the "
+        "largest Uc, and J/U up to 0.3.\n"
     )
-    print("| orbitals | problems | reach a minimum | metal | orbital-selective | Mott | median iterations | most |")
+    print("| orbitals | problems | at a minimum | metal | selective | Mott | median iterations | most |")
     print("|---|---|---|---|---|---|---|---|")
     for label in (1, 2, 3, 4, 5, "all"):
         rows = [r for r in records if label in (r.orbitals, "all")]
-        good, iterations = sum(r.verdict in ("minimum", "held") for r in rows), [r.iterations for r in rows] or [0]
-        phases = " | ".join(str(sum(r.phase == phase for r in rows)) for phase in ("metal", "orbital-selective", "mott"))
-        print(f"| {label} | {len(rows)} | {good} | {phases} | {np.median(iterations):.0f} | {max(iterations)} |")
+        good, iterations = (
+            sum(r.verdict in ("minimum", "held") for r in rows),
+            [r.iterations for r in rows] or [0],
+        )
+        phases = " | ".join(
+            str(sum(r.phase == phase for r in rows)) for phase in ("metal", "orbital-selective", "mott")
+        )
+        print(
+            f"| {label} | {len(rows)} | {good} | {phases} | {np.median(iterations):.0f} | {max(iterations)} |"
+        )
     failed = [f"{r.seed} ({r.verdict})" for r in records if r.verdict not in ("minimum", "held")]
     print(f"\nSeeds that fail: {', '.join(failed) or 'none'}.")
     print(
-        f"In {sum(r.verdict == 'held' for r in records)} of the minima, only the smearing keeps an orbital localised; "
-        "ldag warns of that, and reports `stable` as false.\n"
+        f"In {sum(r.verdict == 'held' for r in records)} of the minima, only the smearing keeps an orbital "
+        "localised; ldag warns of that, and reports `stable` as false.\n"
     )
     print(
-        f"{len(excesses)} of the problems (two or three orbitals, on a mesh) were also minimised directly in the whole Fock "
-        f"space, by SLSQP from {STARTS} random starts (`benchmarks/direct_minimisation.py`). It found a state lower than "
-        f"ldag's by more than {LOWER_BY:g} in {(excesses > LOWER_BY).sum()} of them, and ldag's own state in "
-        f"{(np.abs(excesses) <= LOWER_BY).sum()}."
+        f"{len(excesses)} of the problems (two or three orbitals, on a mesh) were also minimised directly in "
+        f"the whole Fock space, by SLSQP from {STARTS} random starts (`benchmarks/direct_minimisation.py`). "
+        f"It found a state lower than ldag's by more than {LOWER_BY:g} in {(excesses > LOWER_BY).sum()} of "
+        f"them, and ldag's own state in {(np.abs(excesses) <= LOWER_BY).sum()}."
     )
     return int(len(failed) > 0.01 * options.count or (excesses > LOWER_BY).any())
 

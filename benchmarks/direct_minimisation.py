@@ -27,7 +27,9 @@ def annihilators(modes: int) -> list[np.ndarray]:
     return [reduce(np.kron, [sign] * i + [lower] + [np.eye(2)] * (modes - 1 - i)) for i in range(modes)]
 
 
-def kanamori_atom(up: list[np.ndarray], down: list[np.ndarray], levels: np.ndarray, U: float, J: float) -> np.ndarray:
+def kanamori_atom(
+    up: list[np.ndarray], down: list[np.ndarray], levels: np.ndarray, U: float, J: float
+) -> np.ndarray:
     H = np.zeros_like(up[0])
     for a, b in itertools.product(range(len(up)), repeat=2):
         H += levels[a, b] * (up[a].T @ up[b] + down[a].T @ down[b])
@@ -80,7 +82,13 @@ class Functional:
             grand, gamma, _ = self.bands(R, flat.reshape(M, M))
             return flat @ density.ravel() - grand, (density - np.tensordot(self.weights, gamma, 1)).ravel()
 
-        found = minimize(dual, np.clip(self.multipliers, -2, 2), jac=True, method="BFGS", options={"gtol": 1e-9, "maxiter": 60})
+        found = minimize(
+            dual,
+            np.clip(self.multipliers, -2, 2),
+            jac=True,
+            method="BFGS",
+            options={"gtol": 1e-9, "maxiter": 60},
+        )
         self.multipliers, levels = found.x, found.x.reshape(M, M)
         _, gamma, filled = self.bands(R, levels)
         D = 2 * np.tensordot(self.weights, self.hopping @ R @ gamma, 1) @ np.linalg.inv(s)
@@ -102,12 +110,20 @@ def minima(functional: Functional, electrons: float, starts: int) -> list[Minimu
 
     def slope(vector: np.ndarray) -> np.ndarray:
         phi = functional.matrix(vector)
-        return 2 * ((functional.number - electrons - excess(vector))[:, None] * phi)[functional.allowed] / (phi**2).sum()
+        return (
+            2
+            * ((functional.number - electrons - excess(vector))[:, None] * phi)[functional.allowed]
+            / (phi**2).sum()
+        )
 
     found, random, size = [], np.random.default_rng(0), len(functional.number)
     for _ in range(starts):
-        diagonal = np.exp(-random.uniform(0.2, 1.5) * (functional.number - electrons) ** 2) * random.uniform(0.5, 1, size)
-        start = (diagonal[:, None] * (np.eye(size) + 0.1 * random.normal(size=(size, size))))[functional.allowed]
+        diagonal = np.exp(-random.uniform(0.2, 1.5) * (functional.number - electrons) ** 2) * random.uniform(
+            0.5, 1, size
+        )
+        start = (diagonal[:, None] * (np.eye(size) + 0.1 * random.normal(size=(size, size))))[
+            functional.allowed
+        ]
         result = minimize(
             lambda vector: functional(vector)[:2],
             start / np.linalg.norm(start),
@@ -125,5 +141,7 @@ def minima(functional: Functional, electrons: float, starts: int) -> list[Minimu
 def cubic_mesh(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of x = −Σ cos k/3 on a mesh, and their weights."""
     cosines = np.cos(2 * np.pi * np.arange(size) / size)
-    x, counts = np.unique((-np.add.outer(np.add.outer(cosines, cosines), cosines) / 3).round(12), return_counts=True)
+    x, counts = np.unique(
+        (-np.add.outer(np.add.outer(cosines, cosines), cosines) / 3).round(12), return_counts=True
+    )
     return x, counts / size**3

@@ -25,7 +25,9 @@ class RandomProblem:
         model = (self.levels, self.electrons, self.half_bandwidths)
         mesh = [12, 12, 12] if self.lattice == "mesh" else None
         bands = ldag.bethe(*model) if self.lattice == "bethe" else ldag.cubic(*model, mesh)
-        shell = ldag.Shell(range(self.orbital_count), ldag.kanamori(self.orbital_count, self.U, self.J), "none")
+        shell = ldag.Shell(
+            range(self.orbital_count), ldag.kanamori(self.orbital_count, self.U, self.J), "none"
+        )
         return ldag.solve(bands, [shell], smearing=self.smearing)
 
 
@@ -37,7 +39,9 @@ def random_problem(seed: int) -> RandomProblem:
     kind = random.choice(3, p=[0.2, 0.3, 0.5])
     noise = random.normal(size=(M, M)) * random.choice([0.05, 0.2, 0.5])
     levels = (0 * noise, np.diag(np.diag(noise)), (noise + noise.T) / 2)[kind]
-    electrons = float(random.integers(1, 2 * M)) if random.random() < 0.5 else random.uniform(0.05, 2 * M - 0.05)
+    electrons = (
+        float(random.integers(1, 2 * M)) if random.random() < 0.5 else random.uniform(0.05, 2 * M - 0.05)
+    )
     largest_critical_U = 3.4 * (M + 1) / 2
     U = 0.0 if random.random() < 0.02 else random.uniform(0, 1) ** 1.5 * 2.5 * largest_critical_U
     J = 0.0 if random.random() < 0.15 else U * random.uniform(0, 0.3)

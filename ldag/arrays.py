@@ -1,5 +1,6 @@
 """The array type and the few matrix helpers that every room uses."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,7 @@ def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Arra
 
 def overlaps(left: Array, right: Array) -> Array:
     """Re Tr(left_i† right_j) for two stacks of matrices, as [i, j]."""
-    size = int(np.prod(left.shape[1:]))
+    size = math.prod(left.shape[1:])
     return (left.reshape(len(left), size).conj() @ right.reshape(len(right), size).T).real
 
 
@@ -39,7 +40,7 @@ def components(basis: Array, matrix: Array) -> Array:
 
 def combine(coefficients: Array, stack: Array) -> Array:
     """Σ_i coefficients[..., i] stack[i]."""
-    flat = coefficients @ stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+    flat = coefficients @ stack.reshape(len(stack), math.prod(stack.shape[1:]))
     return flat.reshape(coefficients.shape[:-1] + stack.shape[1:])
 
 

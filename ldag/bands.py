@@ -11,7 +11,7 @@ from ldag.arrays import Array, dagger, finite_array, finite_number, matrix_funct
 from ldag.errors import InputError
 from ldag.parallel import Communicator, Team
 
-# Up to this error in S†S the columns are rounded ones, and are orthonormalised. Past it they are other orbitals.
+# An error in S†S up to this is rounding, and is removed. Past it, the columns are other orbitals.
 ORTHONORMAL_WITHIN = 0.02
 
 
@@ -155,10 +155,15 @@ def _checked(bands: Bands) -> dict[str, Any]:
     if bands.band_counts is not None:
         counts = finite_array("band_counts", bands.band_counts, real=True)
         if counts.shape != shape[:2] or ((counts < columns) | (counts > shape[2]) | (counts % 1 != 0)).any():
-            raise InputError(f"band_counts must be [spin, k], with whole numbers from {columns} to {shape[2]}")
+            raise InputError(
+                f"band_counts must be [spin, k], with whole numbers from {columns} to {shape[2]}"
+            )
         counts = counts.astype(int)
         present = _present(shape, counts)
-        eigenvalues, projectors = np.where(present, eigenvalues, 0), np.where(present[..., None], projectors, 0)
+        eigenvalues, projectors = (
+            np.where(present, eigenvalues, 0),
+            np.where(present[..., None], projectors, 0),
+        )
     weights = finite_array("weights", bands.weights, real=True)
     if weights.shape != shape[1:2] or (weights < 0).any():
         raise InputError(f"weights must hold {shape[1]} numbers that are not negative, one for each k-point")

@@ -30,7 +30,7 @@ class Model:
 
 
 def bethe(levels: ArrayLike, electrons: float, half_bandwidth: ArrayLike = 1.0) -> Model:
-    """Semicircular bands. `levels` is a list or a matrix; `half_bandwidth` is one number or one per orbital."""
+    """Semicircular bands. `levels` is a list or a matrix; `half_bandwidth` may differ by orbital."""
     return _model("bethe", levels, electrons, half_bandwidth)
 
 
@@ -86,7 +86,9 @@ def _model(
         raise InputError("levels is not Hermitian: make entry (i, j) the conjugate of entry (j, i)")
     widths = finite_array("half_bandwidth", half_bandwidth, real=True)
     if widths.shape not in ((), (len(matrix),)) or (widths <= 0).any():
-        raise InputError(f"half_bandwidth must be one positive number, or {len(matrix)}: one for each orbital")
+        raise InputError(
+            f"half_bandwidth must be one positive number, or {len(matrix)}: one for each orbital"
+        )
     electrons = finite_number("electrons", electrons)
     check_electrons(electrons, 2 * len(matrix))
     return Model(lattice, hermitian_part(matrix), widths * np.ones(len(matrix)), electrons)

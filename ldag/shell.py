@@ -39,7 +39,9 @@ class Shell:
         if len(set(self.orbitals)) != M:
             raise InputError("orbitals lists an orbital twice: list each once")
         if not isinstance(self.interaction, Interaction) or len(self.interaction.tensor) != M:
-            raise InputError(f"interaction must be an Interaction on {M} orbitals, as many as the shell lists")
+            raise InputError(
+                f"interaction must be an Interaction on {M} orbitals, as many as the shell lists"
+            )
         self._check_double_counting()
         if self.moment is not None and np.linalg.norm(vector("moment", self.moment)) > M:
             raise InputError(f"moment is more than the {M} μB that {M} orbitals can hold")
@@ -66,7 +68,9 @@ class Shell:
         if self.double_counting not in KINDS:
             raise InputError(f"double_counting is {self.double_counting!r}: use one of {', '.join(KINDS)}")
         if (self.double_counting == "nominal") != (self.nominal_electrons is not None):
-            raise InputError('double_counting = "nominal" and nominal_electrons go together: give both or neither')
+            raise InputError(
+                'double_counting = "nominal" and nominal_electrons go together: give both or neither'
+            )
         most = 2 * len(self.orbitals)
         if not 0 <= finite_number("nominal_electrons", self.nominal_electrons or 0) <= most:
             raise InputError(f"nominal_electrons must lie between 0 and {most}")

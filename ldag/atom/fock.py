@@ -1,4 +1,4 @@
-"""Operators on the states of N electrons in a shell. A state is a bit mask, and states are in rising order."""
+"""Operators on the states of N electrons in a shell. States are bit masks, in rising order."""
 
 import itertools
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ def filled(modes: int, N: int) -> Array:
 
 @cache
 def creation(modes: int, N: int) -> tuple[Array, Array]:
-    """f†_α on the states of N electrons: the new state's index and the sign, 0 if α is full. Both [state, α]."""
+    """f†_α on each state of N electrons: the new index and the sign (0 if α is full), as [state, α]."""
     bits = filled(modes, N)
     targets = np.searchsorted(states(modes, N + 1), states(modes, N)[:, None] | (1 << np.arange(modes)))
     return targets * (1 - bits), (1 - bits) * (1 - 2 * ((np.cumsum(bits, axis=1) - bits) % 2))
@@ -84,7 +84,9 @@ def _minors(matrix: Array, most: int, fewest: int) -> Iterator[tuple[int, Array]
         first = filled(modes, N).argmax(axis=1)
         rest = U[:, np.searchsorted(states(modes, N - 1), states(modes, N) - (1 << first))]
         U = np.zeros((len(first), len(first)), dtype=matrix.dtype)
-        for mode, (targets, signs) in enumerate(zip(*(table.T for table in creation(modes, N - 1)), strict=True)):
+        for mode, (targets, signs) in enumerate(
+            zip(*(table.T for table in creation(modes, N - 1)), strict=True)
+        ):
             free, columns = np.flatnonzero(signs), np.flatnonzero(matrix[mode, first])
             terms = rest[np.ix_(free, columns)] * np.outer(signs[free], matrix[mode, first[columns]])
             U[np.ix_(targets[free], columns)] += terms
@@ -93,7 +95,7 @@ def _minors(matrix: Array, most: int, fewest: int) -> Iterator[tuple[int, Array]
 
 def _assemble(coefficients: Array, modes: int, N: int, bodies: int) -> Array:
     size = len(states(modes, N))
-    if N < bodies:
+    if bodies > N:
         return np.zeros((size, size), dtype=coefficients.dtype)
     places, sources, signs = _pattern(modes, N, bodies)
     values = coefficients.ravel()[sources] * signs

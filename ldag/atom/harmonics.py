@@ -58,7 +58,9 @@ def angular_momentum(l: int) -> Array:
     """L_x, L_y, L_z in the real harmonics, [3, 2l + 1, 2l + 1]."""
     m = np.arange(-l, l + 1)
     up = np.diag(np.sqrt(l * (l + 1) - m[:-1] * (m[:-1] + 1.0)), -1)
-    return dagger(from_complex(l)) @ np.array([(up + up.T) / 2, (up - up.T) / 2j, np.diag(m)]) @ from_complex(l)
+    return (
+        dagger(from_complex(l)) @ np.array([(up + up.T) / 2, (up - up.T) / 2j, np.diag(m)]) @ from_complex(l)
+    )
 
 
 def shell_angular_momentum(columns: Array) -> Array:

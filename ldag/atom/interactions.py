@@ -42,7 +42,9 @@ class Interaction:
         J = direct / M**2 - (direct - exchange) / (M * (M - 1)) if M > 1 else 0.0
         object.__setattr__(self, "tensor", V)
         object.__setattr__(self, "average_U", finite_number("average_U", U))
-        object.__setattr__(self, "average_J", finite_number("average_J", J if average_J is None else average_J))
+        object.__setattr__(
+            self, "average_J", finite_number("average_J", J if average_J is None else average_J)
+        )
         object.__setattr__(self, "harmonics", harmonics)
 
     def rotated(self, unitary: Array) -> "Interaction":
@@ -99,7 +101,9 @@ def _checked(V: Array) -> Array:
     V = (V + V.transpose(1, 0, 3, 2)) / 2
     adjoint = V.transpose(2, 3, 0, 1).conj()
     if np.abs(V - adjoint).max() > 1e-5 * max(1.0, np.abs(V).max()):
-        raise InputError("the interaction tensor is not Hermitian: V[a, b, c, d] must equal conj(V[c, d, a, b])")
+        raise InputError(
+            "the interaction tensor is not Hermitian: V[a, b, c, d] must equal conj(V[c, d, a, b])"
+        )
     return real_if_possible((V + adjoint) / 2)
 
 

@@ -1,6 +1,7 @@
 """Spin-orbitals, numbered 2 × orbital + spin, and the three ways in which a lattice holds them."""
 
 from enum import Enum
+from functools import cache
 
 import numpy as np
 
@@ -46,6 +47,7 @@ def both_spins(matrices: Array) -> Array:
     return Spin.DEGENERATE.joined(matrices[..., None, :, :])
 
 
+@cache
 def pauli(orbital_count: int) -> Array:
     """σ_x, σ_y, σ_z on a shell's spin-orbitals."""
     return np.kron(np.eye(orbital_count), PAULI)

@@ -14,7 +14,7 @@ from ldag.lattice.zone import embedded
 
 @dataclass(frozen=True, eq=False)
 class Quasiparticles:
-    """A solution as matrices [channel, band, band] in the zone's basis, which starts with the projector columns."""
+    """A solution as matrices [channel, band, band] in the zone's basis."""
 
     R: Array  # R̃
     offset: Array  # t − ε
@@ -26,7 +26,9 @@ class Quasiparticles:
 def kohn_sham_density(bands: Bands, spin: Spin, solved: Quasiparticles) -> Array:
     """γ_k[spin, k, band, band], for one spin."""
     size, count = solved.R.shape[-1], len(bands.weights)
-    R, offset, levels, incoherent = (m[:, None] for m in (solved.R, solved.offset, solved.levels, solved.incoherent))
+    R, offset, levels, incoherent = (
+        m[:, None] for m in (solved.R, solved.offset, solved.levels, solved.incoherent)
+    )
     gamma = np.empty((len(R), count, size, size), dtype=complex)
     step = max(1, CHUNK_ENTRIES // size**2)
     for start in range(0, count, step):

@@ -44,7 +44,9 @@ class Spring:
     def stretch(self) -> Array:
         """The matrix whose square is the spring's metric on z."""
         scaled = self.widths[:-1, None] ** 2 * self.axes[:-1, :-1] @ self.to_levels
-        return np.vstack([scaled, 0.3 * min(1.0, self.widths[:-1].max()) * self.axes[-1]]) / np.sqrt(self.stiffness)
+        return np.vstack([scaled, 0.3 * min(1.0, self.widths[:-1].max()) * self.axes[-1]]) / np.sqrt(
+            self.stiffness
+        )
 
     def compliance(self, response: Array) -> Array:
         """−(∂²L)⁻¹ along the axes, given ∂²Ω there."""
@@ -99,7 +101,9 @@ def maximise(target: Target, spring: Spring, guess: Array, accuracy: float, scal
     """Newton's method with a line search, until the relative error of Δ is below `accuracy`."""
     trial, lattice = target.trial(guess), target.lattice
     # Rounding limits how well a small Δ, or a level on the scale of kT, can be known.
-    allowed = np.clip(np.maximum(1e-13, 1e-14 * scale / lattice.kT * spring.widths**2) / spring.widths**2, accuracy, 0.1)
+    allowed = np.clip(
+        np.maximum(1e-13, 1e-14 * scale / lattice.kT * spring.widths**2) / spring.widths**2, accuracy, 0.1
+    )
     moving = slice(None) if lattice.spectators else slice(-1)
     for _ in range(80):
         value, slope = trial.with_spring(spring)
@@ -119,13 +123,13 @@ def maximise(target: Target, spring: Spring, guess: Array, accuracy: float, scal
 def _line_search(target: Target, spring: Spring, start: Trial, step: Array) -> Trial:
     """L is concave, with kinks where a flat band meets μ. Two tangents cross exactly at such a kink."""
     value, slope = start.with_spring(spring)
-    first = slope @ step
+    first = float(slope @ step)
     low, high, length = (0.0, value, first), (1.0, value, 0.0), 1.0
     for attempt in range(60):
         trial = target.trial(start.z + length * step @ spring.axes)
         value, slope = trial.with_spring(spring)
-        along = slope @ step
-        if -0.3 * first <= along and (along <= 0.7 * first or not attempt) or first < 1e-24:
+        along = float(slope @ step)
+        if (-0.3 * first <= along and (along <= 0.7 * first or not attempt)) or first < 1e-24:
             break
         if along > 0:
             low = (length, value, along)

@@ -52,7 +52,9 @@ def crossings(slope: Array, offset: Array, kT: float) -> Array:
     levels, states = np.linalg.eigh(offset)
     gaps = np.concatenate([energies, -energies])[:, None] - levels
     coupling = dagger(states) @ root
-    inverse = np.linalg.eigvalsh(dagger(coupling) / np.where(gaps == 0, 1e-9 * kT, gaps)[:, None, :] @ coupling)
+    inverse = np.linalg.eigvalsh(
+        dagger(coupling) / np.where(gaps == 0, 1e-9 * kT, gaps)[:, None, :] @ coupling
+    )
     return 1 / inverse[np.abs(inverse) > 1]
 
 
@@ -72,11 +74,9 @@ def _cubic_density(segment: Array, angle: Array) -> Array:
 @cache
 def _cubic_series() -> tuple[Array, Array]:
     """Chebyshev series, in the angle, of the density on the top segment and on the middle one."""
-    top, middle = (
-        chebyshev.chebinterpolate(lambda t, c=centre: _cubic_exact(c - np.cos(np.pi * (t + 1) / 2) / 3), 27)
-        for centre in (2 / 3, 0.0)
-    )
-    return top, middle
+    t = chebyshev.chebpts1(28)
+    top, middle = (_cubic_exact(centre - np.cos(np.pi * (t + 1) / 2) / 3) for centre in (2 / 3, 0.0))
+    return chebyshev.chebfit(t, top, 27), chebyshev.chebfit(t, middle, 27)
 
 
 def _cubic_exact(x: Array) -> Array:

@@ -53,7 +53,9 @@ def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[
         for start in range(0, len(chunk.weights), step):
             k = slice(start, start + step)
             changes = _changes(chunk, k, lattice.correlated, of_R, of_levels)
-            changes *= np.sqrt(chunk.weights[k, None, None] * fermi.susceptibility(chunk.energies[k], lattice.kT))
+            changes *= np.sqrt(
+                chunk.weights[k, None, None] * fermi.susceptibility(chunk.energies[k], lattice.kT)
+            )
             flat = changes.reshape(size, -1).view(float)
             hessian -= flat @ flat.T
             if count:
@@ -98,7 +100,9 @@ def _direct(chunk: Chunk, k: slice, of_R: Sequence[Directions]) -> Array:
             t, gamma = hopping[:, left.orbitals, right.orbitals], density[:, right.orbitals, left.orbitals]
             if t[0].size <= 16 * len(B):
                 # Summing over k first is cheapest, unless many equivalent shells make the block large.
-                pairs = (t.reshape(len(t), -1).T @ gamma.reshape(len(t), -1)).reshape(t.shape[1:] + gamma.shape[1:])
+                pairs = (t.reshape(len(t), -1).T @ gamma.reshape(len(t), -1)).reshape(
+                    t.shape[1:] + gamma.shape[1:]
+                )
                 moved = B.reshape(len(B), -1) @ pairs.transpose(1, 2, 0, 3).reshape(B[0].size, -1)
             else:
                 moved = (t @ B[:, None] @ gamma).sum(axis=1)

@@ -119,7 +119,9 @@ def fermi_shift(filling: Filling, kT: float) -> float:
     """How far μ must move for these same states to hold the lattice's electrons at this kT."""
     lattice, low, high, shift = filling.lattice, -np.inf, np.inf, 0.0
     energies = np.concatenate([np.zeros(0), *(chunk.energies.ravel() for chunk in filling.chunks)])
-    weights = np.concatenate([np.zeros(0), *(np.repeat(c.weights, c.energies.shape[1]) for c in filling.chunks)])
+    weights = np.concatenate(
+        [np.zeros(0), *(np.repeat(c.weights, c.energies.shape[1]) for c in filling.chunks)]
+    )
     reach = 4 * kT
     for _ in range(200):
         filled = fermi.occupation(energies - shift, kT)
@@ -150,7 +152,9 @@ def _step(filling: Filling) -> float:
     shift = fermi_shift(filling, filling.lattice.kT)
     missing = filling.lattice.electrons - filling.total(lambda chunk: chunk.occupations)
     newton = missing / max(filling.density_of_states(), 1e-200)
-    return newton if abs(missing) < 0.05 and abs(newton) < 3 * abs(shift) + 1e-3 * abs(missing) ** 0.5 else shift
+    return (
+        newton if abs(missing) < 0.05 and abs(newton) < 3 * abs(shift) + 1e-3 * abs(missing) ** 0.5 else shift
+    )
 
 
 def _by_orbital(states: Array) -> Array:
@@ -165,7 +169,9 @@ def _pieces(lattice: Lattice, R: Array, levels: Array, mu: float) -> Iterator[tu
             continue
         if lattice.continuum is not None:
             offset, at_one = hamiltonian(hopping, R[channel], levels[channel], mu)[0]
-            x, weights = quadrature.nodes(lattice.continuum, quadrature.crossings(at_one - offset, offset, lattice.kT))
+            x, weights = quadrature.nodes(
+                lattice.continuum, quadrature.crossings(at_one - offset, offset, lattice.kT)
+            )
             hopping = hopping[0] + x[:, None, None] * (hopping[1] - hopping[0])
         count = -(-hopping.size // CHUNK_ENTRIES)
         step = -(-len(weights) // (count + -count % lattice.team.threads))

@@ -47,7 +47,9 @@ class Zone:
             H[..., :n] = H[..., :n] @ dagger(u[i])
             copies.append(H)
         weights = np.outer(counts / len(u), self.weights).ravel()
-        return replace(self, hamiltonian=np.concatenate(copies, axis=1), weights=weights, wedge=rest, is_unfolded=True)
+        return replace(
+            self, hamiltonian=np.concatenate(copies, axis=1), weights=weights, wedge=rest, is_unfolded=True
+        )
 
 
 def native_spin(bands: Bands | Model) -> Spin:
@@ -65,7 +67,9 @@ def zone_of(bands: Bands | Model, spin: Spin) -> Zone:
         return Zone(promoted(H, native, spin), np.array([1.0, 0.0]), columns, spin, bands.lattice)
     chosen, weights = _distinct(bands)
     H, _ = embedded(bands, spin, chosen)
-    return Zone(H, weights, len(spin.columns(np.arange(bands.orbital_count))), spin, wedge=promoted_wedge(bands, spin))
+    return Zone(
+        H, weights, len(spin.columns(np.arange(bands.orbital_count))), spin, wedge=promoted_wedge(bands, spin)
+    )
 
 
 def promoted_wedge(bands: Bands, spin: Spin) -> Wedge | None:
@@ -78,7 +82,9 @@ def embedded(bands: Bands, spin: Spin, chosen: Array | slice) -> tuple[Array, Ar
     """Q† ε Q and Q at the chosen k-points, where Q is S completed to a unitary matrix."""
     Q, energies = bands.projectors[:, chosen], bands.eigenvalues[:, chosen]
     if bands.band_counts is not None:
-        energies = np.where(bands.present[:, chosen], energies, bands.eigenvalues.max(initial=0) + PADDING_HEIGHT)
+        energies = np.where(
+            bands.present[:, chosen], energies, bands.eigenvalues.max(initial=0) + PADDING_HEIGHT
+        )
     if Q.shape[2] > Q.shape[3]:
         Q = np.concatenate([Q, np.linalg.qr(Q, mode="complete")[0][..., Q.shape[3] :]], axis=-1)
     H = real_if_possible(dagger(Q) @ (energies[..., None] * Q))
@@ -97,7 +103,7 @@ def promoted(matrices: Array, native: Spin, spin: Spin) -> Array:
 def spin_operators(zone: Zone, native: Spin) -> Array:
     """σ as [3, channel, band, band], as far as the bands tell it.
 
-    Spinor bands tell the spin of the projector columns only. Two separate spins tell σ_z of the other bands too.
+    Spinor bands tell the spin of the projector columns only. Two spin channels tell σ_z of all bands.
     """
     size = zone.hamiltonian.shape[-1]
     if zone.spin is not Spin.SPINOR:
@@ -107,7 +113,9 @@ def spin_operators(zone: Zone, native: Spin) -> Array:
         return operators
     operators = np.zeros((3, 1, size, size), dtype=complex)
     for axis in range(3):
-        known = size if native is Spin.DEGENERATE or (native is Spin.COLLINEAR and axis == 2) else zone.columns
+        known = (
+            size if native is Spin.DEGENERATE or (native is Spin.COLLINEAR and axis == 2) else zone.columns
+        )
         operators[axis, 0, :known, :known] = np.kron(np.eye(known // 2), PAULI[axis])
     return operators
 
@@ -120,6 +128,8 @@ def _distinct(bands: Bands) -> tuple[Array | slice, Array]:
     data = bands.eigenvalues.swapaxes(0, 1).reshape(count, -1)
     _, firsts, copies = np.unique((data * np.cos(np.arange(data.shape[1]))).sum(axis=1), True, True)
     twins = firsts[copies]
-    same = (bands.projectors == bands.projectors[:, twins]).all(axis=(0, 2, 3)) & (data == data[twins]).all(axis=1)
+    same = (bands.projectors == bands.projectors[:, twins]).all(axis=(0, 2, 3)) & (data == data[twins]).all(
+        axis=1
+    )
     chosen, copies = np.unique(np.where(same, twins, np.arange(count)), return_inverse=True)
     return (slice(None) if len(chosen) == count else chosen), np.bincount(copies, bands.weights)

@@ -79,7 +79,7 @@ class Embedding:
         return c / np.linalg.norm(c)
 
     def ground_state(self, fields: Array, guess: Array) -> Array:
-        """The lowest state of F = atomic + Σ fields_i O_i that the ansatz allows, with the phase of `guess`."""
+        """The lowest state of F = atomic + Σ fields_i O_i that the ansatz allows."""
         apply = self.operators.hamiltonian(self.atomic, fields)
         dtype, top = self.space.dtype, np.vdot(guess, apply(guess)).real + 1
 
@@ -107,7 +107,9 @@ class Embedding:
         ordered = np.sort(keys)
         starts = ordered[np.diff(ordered, prepend=-np.inf) > 1e-9 * (1 + np.abs(values).max())]
         masks = np.searchsorted(starts, keys, side="right") - 1 == np.arange(len(starts))[:, None]
-        projectors = self.space.product(vectors, masks * self.space.adjoint(vectors)) * np.sqrt(self.space.rows)
+        projectors = self.space.product(vectors, masks * self.space.adjoint(vectors)) * np.sqrt(
+            self.space.rows
+        )
         return projectors / np.linalg.norm(projectors, axis=1, keepdims=True)
 
 

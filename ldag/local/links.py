@@ -34,10 +34,14 @@ def _links_above(space: Space, N: int, directions: Array) -> Iterator[Link]:
     lowered = np.stack([bras[:, t] * s for t, s in zip(*(a.T for a in fock.creation(modes, N)), strict=True)])
     for below in lower:
         vectors = sectors[below].vectors
-        amplitudes = (lowered @ vectors.reshape(len(vectors), -1)).reshape(modes, len(bras), *vectors.shape[1:])
+        amplitudes = (lowered @ vectors.reshape(len(vectors), -1)).reshape(
+            modes, len(bras), *vectors.shape[1:]
+        )
         strengths = np.add.reduceat((np.abs(amplitudes) ** 2).sum(axis=(0, 2, 3)), starts[:-1])
         for i in np.flatnonzero(strengths > 1e-12):
-            block = amplitudes[:, starts[i] : starts[i + 1]].swapaxes(1, 2)  # [α, row, upper copy, lower copy]
+            block = amplitudes[:, starts[i] : starts[i + 1]].swapaxes(
+                1, 2
+            )  # [α, row, upper copy, lower copy]
             scale = np.sqrt(sectors[upper[i]].rows / sectors[below].rows)
             elements, couplings = _wigner_eckart(block, directions)
             yield Link(upper[i], below, elements, scale * couplings)

@@ -24,7 +24,7 @@ class Localised:
 def localise(
     embedding: Embedding, electrons: int, counting: DoubleCounting, places: list[int], polarisation: Array
 ) -> Localised:
-    """`polarisation` is the spin moment to start from, in the components that `places` lists after the charge."""
+    """`polarisation` is the moment to start from, in the components that follow the charge in `places`."""
     space, operators = embedding.space, embedding.operators
     size, charges = 1 + np.abs(embedding.atomic).max(), np.zeros(4)
     charges[places] = [electrons, *polarisation]
@@ -39,7 +39,10 @@ def localise(
         charges[places] = y[operators.parts[2]]
         if np.abs(counting.potential(charges)[places] - potential).max() < 1e-10:
             break
-    gap = (lowest[electrons] - lowest.get(electrons - 1, np.inf), lowest.get(electrons + 1, np.inf) - lowest[electrons])
+    gap = (
+        lowest[electrons] - lowest.get(electrons - 1, np.inf),
+        lowest.get(electrons + 1, np.inf) - lowest[electrons],
+    )
     energy = float(embedding.expectation(embedding.atomic, c)) - counting.energy(charges)
     return Localised(electrons, y, energy, gap, c)
 

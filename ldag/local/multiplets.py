@@ -20,14 +20,18 @@ def multiplets(
     """Levels of H_int and the spherical spin-orbit part of l: the crystal field does not split them here."""
     space, atom, moments = embedding.space, embedding.interaction, {}
     if columns is not None and np.abs(L := both_spins(shell_angular_momentum(columns))).max() > 1e-9:
-        L, S, coupling = (dagger(frame) @ m @ frame for m in (L, pauli(columns.shape[1]) / 2, spin_orbit(columns)))
+        L, S, coupling = (
+            dagger(frame) @ m @ frame for m in (L, pauli(columns.shape[1]) / 2, spin_orbit(columns))
+        )
         strength = overlaps(coupling[None], levels[None])[0, 0] / np.linalg.norm(coupling) ** 2
         moments = {"L": L}
         if abs(strength) > 1e-4:
             atom = atom + strength * space.one_body(coupling[None])[0]
             # The t2g orbitals act as l = 1 with the opposite sign.
             moments["J"] = S + (L if columns.shape[1] == len(columns) else -L)
-    squares = {name: space.squared(v) for name, v in moments.items() if _is_invariant(v, space.group.generators)}
+    squares = {
+        name: space.squared(v) for name, v in moments.items() if _is_invariant(v, space.group.generators)
+    }
     squares["S"] = space.spin_squared
     size = 1 + np.abs(atom).max()
     # A trace of the squares parts the terms that the interaction leaves degenerate.
@@ -72,6 +76,6 @@ def _quantum_number(means: Array, spreads: Array) -> Fraction | None:
 def _term(numbers: dict[str, Fraction | None], electrons: int) -> str:
     S, L, J = (numbers.get(name) for name in "SLJ")
     S, J = (j if j is not None and (2 * j - electrons) % 2 == 0 else None for j in (S, J))
-    if S is not None and L is not None and L.denominator == 1 and L < len(LETTERS):
+    if S is not None and L is not None and L.denominator == 1 and len(LETTERS) > L:
         return f"{2 * S + 1}{LETTERS[int(L)]}{'' if J is None else J}"
     return f"J={J}" if J is not None else f"S={S}" if S is not None else ""

@@ -25,6 +25,7 @@ SPARSE_ENTRIES = 2.5e6
 Entries = tuple[Array, Array, Array]  # rows, columns, values
 
 
+@lru_cache(maxsize=256)
 def charge_matrices(group: Group) -> tuple[Array, list[int]]:
     """N and the components of 2S that the spin type allows, and their places in (n, m_x, m_y, m_z)."""
     unpolarised = group.spin is Spin.DEGENERATE or (group.spin is Spin.SPINOR and group.reversible)
@@ -170,7 +171,9 @@ class Operators:
 
         def apply(c: Array) -> Array:
             blocks = list(self.space.blocks(c))
-            results = [left @ block + block @ right for block, (left, right) in zip(blocks, sides, strict=True)]
+            results = [
+                left @ block + block @ right for block, (left, right) in zip(blocks, sides, strict=True)
+            ]
             for target, source, outer, inner in hops:
                 results[target] += outer @ (blocks[source] @ inner).reshape(outer.shape[1], -1)
             return np.concatenate([result.ravel() for result in results])
@@ -182,7 +185,9 @@ class Operators:
 def product_pattern(space: Space) -> Entries:
     """Flat indices (ik, jk, ij) of every term of the product (a c)_ik = Σ a_ij c_jk."""
     terms = [np.broadcast_arrays(p[:, :, None, :], p[:, None, :, :], p[:, :, :, None]) for p in space.batches]
-    rows, columns, sources = (np.concatenate([part.ravel() for part in parts]) for parts in zip(*terms, strict=True))
+    rows, columns, sources = (
+        np.concatenate([part.ravel() for part in parts]) for parts in zip(*terms, strict=True)
+    )
     return rows, columns, sources
 
 

@@ -65,7 +65,7 @@ class Renormalisation:
         return overlaps(self._general, self._dR)
 
     def fields(self, gradient: Array) -> Array:
-        """gradient @ slopes, which are D and λ − h. As matrices, rounding stays within a nearly empty orbital."""
+        """gradient @ slopes: D and λ − h. As matrices, they keep a nearly empty orbital's rounding apart."""
         D, pulled = self._pulled(gradient)
         shift = pulled * (1 - self.fillings[:, None] - self.fillings)
         return np.concatenate([components(self._general, D), -components(self._hermitian, shift)])
@@ -88,8 +88,8 @@ class Renormalisation:
     def metric(self, *, bounds_only: bool = False) -> tuple[float, Array]:
         """W = the mean over natural orbitals of (n/Δ + (1 − n)/(1 − Δ))/2, as a constant and components of Δ.
 
-        Tr(δφ W δφ†) is the squared length of a step. It weighs a rare configuration by its rarity, and so bounds
-        the changes of R and of ln s. With `bounds_only`, W is 1 plus the terms of empty and full orbitals.
+        Tr(δφ W δφ†) is the squared length of a step. It weighs a rare configuration by its rarity, and so
+        bounds the changes of R and ln s. With `bounds_only`, W is 1 plus the empty and full orbitals' terms.
         """
         chosen = (self.s**2 < EDGE if bounds_only else np.ones(len(self.s))) / (2 * len(self.s))
         slopes = chosen * (1 - 2 * self.fillings) / self.s**2

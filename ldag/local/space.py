@@ -5,9 +5,10 @@ those matrices end to end, as a flat array. For φ itself each is scaled by √r
 the paper's vector c.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Space:
     def spans(self) -> list[slice]:
         """Where each sector's matrix stands in a flat array."""
         ends = np.cumsum([0] + [sector.copies**2 for sector in self.sectors]).tolist()
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     @property
     def dimension(self) -> int:
@@ -84,7 +85,7 @@ class Space:
 
     def one_body(self, matrices: Array) -> Array:
         """The flat forms of Σ matrix[a, b] f†_a f_b for the invariant part of each matrix of a stack."""
-        flats = [self.reduced(lambda N, m=m: fock.one_body(m, N)) for m in self.group.symmetrised(matrices)]  # type: ignore[misc]
+        flats = [self.reduced(partial(fock.one_body, m)) for m in self.group.symmetrised(matrices)]
         return np.array(flats, dtype=self.dtype).reshape(len(matrices), self.dimension)
 
     def two_body(self, tensor: Array) -> Array:
@@ -98,8 +99,10 @@ class Space:
         return pairs + self.one_body((vector @ vector).sum(axis=0)[None])[0]
 
     def product(self, left: Array, right: Array) -> Array:
-        """The operator product, with any leading axes broadcast."""
-        result = np.empty(np.broadcast_shapes(left.shape, right.shape), dtype=self.dtype)
+        """The operator product, of which one may be a stack."""
+        if len(self.batches) == 1 and self.dimension == len(self.sectors):
+            return left * right
+        result = np.empty(max(left.shape, right.shape, key=len), dtype=self.dtype)
         for places in self.batches:
             result[..., places] = left[..., places] @ right[..., places]
         return result
@@ -123,7 +126,7 @@ class Space:
         return values, vectors
 
     def divided(self, flat: Array, divisors: Array, left: Array, right: Array) -> Array:
-        """flat[..., dimension] divided entry by entry, in the bases that are the columns of `left` and `right`."""
+        """flat[..., dimension] divided entry by entry, in the bases `left` and `right`."""
         result = np.empty_like(flat)
         for places in self.batches:
             U, V = left[places], right[places]
@@ -134,7 +137,9 @@ class Space:
         """Θ A Θ⁻¹ of flat[..., dimension]."""
         result = np.empty_like(flat)
         for block, (partner, turn) in zip(self.blocks(flat), self._time_partners, strict=True):
-            result[..., self.spans[partner]] = (turn @ block.conj() @ dagger(turn)).reshape(*flat.shape[:-1], turn.size)
+            result[..., self.spans[partner]] = (turn @ block.conj() @ dagger(turn)).reshape(
+                *flat.shape[:-1], turn.size
+            )
         return result
 
     @cached_property
@@ -162,7 +167,9 @@ class Space:
                 for i, other in enumerate(self.sectors)
                 if other.electrons == sector.electrons
             }
-            partner = max(overlap, key=lambda i: overlap[i].max())  # noqa: B023
+            partner = max(overlap, key=lambda i: overlap[i].max())
             row = overlap[partner].argmax()
-            partners.append((partner, dagger(self.sectors[partner].vectors[:, row]) @ image / overlap[partner][row]))
+            partners.append(
+                (partner, dagger(self.sectors[partner].vectors[:, row]) @ image / overlap[partner][row])
+            )
         return partners

@@ -29,7 +29,9 @@ def dressings(state: State, mu: float, densities: dict[int, Array]) -> dict[int,
             found[i] = Dressing(np.eye(site.group.modes), densities[i], site.levels)
         elif i in problem.mott:
             density = mott_density(site, problem.mott[i])
-            logit = matrix_function(lambda d: np.log(np.maximum(1 - d, 1e-16) / np.maximum(d, 1e-16)), density)
+            logit = matrix_function(
+                lambda d: np.log(np.maximum(1 - d, 1e-16) / np.maximum(d, 1e-16)), density
+            )
             found[i] = Dressing(0 * density, density, mu * np.eye(len(density)) + system.kT * logit)
     for slot, own in state.itinerant:
         assert state.outcome is not None
@@ -44,7 +46,13 @@ def reported(dressing: Dressing, site: Site, shell_density: Array) -> Dressing:
     are exact when the whole shell is empty or full, or does not interact.
     """
     spin = site.group.spin
-    matrices = dressing.R, dressing.density, dressing.levels, shell_density, _hartree_fock(site, shell_density)
+    matrices = (
+        dressing.R,
+        dressing.density,
+        dressing.levels,
+        shell_density,
+        _hartree_fock(site, shell_density),
+    )
     channels = [_one_channel(*channel) for channel in zip(*map(spin.channels, matrices), strict=True)]
     return Dressing(*spin.joined(np.swapaxes(channels, 0, 1)))
 
@@ -65,10 +73,14 @@ def _one_channel(R: Array, density: Array, levels: Array, shell_density: Array, 
     turn, outside = left @ right, partners @ dagger(partners)
     inside = (np.eye(len(R)) - outside) @ turn
     R = matrix_function(lambda r: np.where(r**2 < LOCALISED_Z, 0, r), hermitian_part(R @ dagger(turn)))
-    return np.array([R, turn @ density @ dagger(turn), inside @ levels @ dagger(inside) + outside @ mean_field @ outside])
+    return np.array(
+        [R, turn @ density @ dagger(turn), inside @ levels @ dagger(inside) + outside @ mean_field @ outside]
+    )
 
 
 def _hartree_fock(site: Site, density: Array) -> Array:
     V, (matrices, places) = fock.with_spin(site.tensor), charge_matrices(site.group)
     potential = site.double_counting.potential(site.charges(components(matrices, density)))[places]
-    return site.levels + np.einsum("abcd,db->ac", V - V.swapaxes(2, 3), density) - combine(potential, matrices)
+    return (
+        site.levels + np.einsum("abcd,db->ac", V - V.swapaxes(2, 3), density) - combine(potential, matrices)
+    )

@@ -62,9 +62,7 @@ def renormalisations(problem: Problem, y: Array) -> list[Renormalisation]:
 
 def charges(slot: Slot, y: Array) -> Array:
     """(n, m_x, m_y, m_z) of one site."""
-    result = np.zeros(4)
-    result[slot.charge_places] = y[slot.parts[2]]
-    return result
+    return slot.site.charges(y[slot.parts[2]])
 
 
 def spring_at(problem: Problem, sites: list[Renormalisation], anchor: Array, stiffness: float) -> Spring:
@@ -76,7 +74,9 @@ def spring_at(problem: Problem, sites: list[Renormalisation], anchor: Array, sti
     return Spring(anchor, stiffness, axes, widths, directions, problem.identity)
 
 
-def evaluate(problem: Problem, c: Array, y: Array, spring: Spring, guess: Array, accuracy: float) -> Point | None:
+def evaluate(
+    problem: Problem, c: Array, y: Array, spring: Spring, guess: Array, accuracy: float
+) -> Point | None:
     """f at normalised amplitudes with expectation values y. None if Δ has reached 0 or 1."""
     sites = renormalisations(problem, y)
     if not all(site.is_inside for site in sites):
@@ -99,7 +99,7 @@ def fields_at(problem: Problem, y: Array, sites: list[Renormalisation], kinetic:
         fields[slot.y.start : densities.stop] = site.fields(kinetic[slot.r])
         fields[densities] -= slot.site.multiplicity * levels
         potential = slot.site.double_counting.potential(charges(slot, y))
-        fields[own_charges] = -slot.site.multiplicity * potential[slot.charge_places]
+        fields[own_charges] = -slot.site.multiplicity * potential[slot.site.charge_places]
     return fields
 
 
@@ -155,6 +155,6 @@ def _chain_rule(problem: Problem, point: Point, kinetic: Array) -> tuple[Array, 
         to_R[slot.r, both] = site.slopes
         np.fill_diagonal(to_density[slot.z, densities], copies)
         hessian[both, both] = site.curvature(kinetic[slot.r])
-        counting = slot.site.double_counting.curvature[slot.charge_places]
+        counting = slot.site.double_counting.curvature[slot.site.charge_places]
         np.fill_diagonal(hessian[own_charges, own_charges], -copies * counting)
     return to_R, to_density, hessian

@@ -1,4 +1,4 @@
-"""Solving Newton's equation (Hessian + shift × metric) step = −gradient: directly if small, else iteratively."""
+"""Solving (Hessian + shift × metric) step = −gradient: directly if small, and otherwise iteratively."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,11 +53,17 @@ class Direct:
         tangent, size = self.tangent, len(self.tangent.gradient)
         both, off = np.zeros((2, size, size)), np.array([tangent.problem.system.scale, 1.0])
         for site in tangent.sites:
-            operators, copies, (constant, weights) = site.embedding.operators, 2 * site.slot.site.multiplicity, site.state.metric()
+            operators, copies, (constant, weights) = (
+                site.embedding.operators,
+                2 * site.slot.site.multiplicity,
+                site.state.metric(),
+            )
             assert operators.dense is not None
             F = copies * operators.matrix(site.embedding.atomic, site.fields)
             W = combine(weights, operators.dense[operators.parts[1]])
-            for i, (matrix, diagonal) in enumerate(((_as_real(F), -copies * site.energy), (_as_real(W), constant))):
+            for i, (matrix, diagonal) in enumerate(
+                ((_as_real(F), -copies * site.energy), (_as_real(W), constant))
+            ):
                 matrix.flat[:: len(matrix) + 1] += diagonal - off[i]
                 both[i, site.slot.c, site.slot.c] = site.project(site.project(matrix).T)
         if tangent.problem.shells.team.size > 1:
@@ -99,7 +105,9 @@ class Iterative:
             return site.project(np.random.default_rng(site.slot.index).normal(size=len(v)))
 
         # The residual cannot fall below the share of an unstable mode, about 1/√size, without meeting it.
-        return self._conjugate_gradients(self.tangent.each(noise, self.tangent.gradient), shift, 3e-5, True)[1]
+        return self._conjugate_gradients(self.tangent.each(noise, self.tangent.gradient), shift, 3e-5, True)[
+            1
+        ]
 
     def _conjugate_gradients(
         self, residual: Array, shift: float, accuracy: float, descending: bool
@@ -125,9 +133,16 @@ class Iterative:
         """Of F without the hybridisation, which is diagonal in the right bases on either side of φ."""
         space, copies = site.embedding.space, 2 * site.slot.site.multiplicity
         left, right = site.embedding.operators.one_sided(site.embedding.atomic, site.fields)
-        (atom, U), (bath, V) = space.eigenstates(left), space.eigenstates(right + shift / copies * site.metric)
-        levels = copies * (np.abs(atom + space.adjoint(bath) - site.energy) + 1e-3 * self.tangent.problem.system.scale)
-        return lambda v: site.project(space.divided(np.ascontiguousarray(v).view(space.dtype), levels, U, V).view(float))
+        (atom, U), (bath, V) = (
+            space.eigenstates(left),
+            space.eigenstates(right + shift / copies * site.metric),
+        )
+        levels = copies * (
+            np.abs(atom + space.adjoint(bath) - site.energy) + 1e-3 * self.tangent.problem.system.scale
+        )
+        return lambda v: site.project(
+            space.divided(np.ascontiguousarray(v).view(space.dtype), levels, U, V).view(float)
+        )
 
     def _preconditioner(self, shift: float) -> Callable[[Array], Array]:
         """The inverse of the atomic part plus the stiffest modes of g″, by Woodbury's identity."""

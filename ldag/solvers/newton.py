@@ -15,7 +15,9 @@ from ldag.solvers.tangent import Tangent
 FIRST_RADIUS, LARGEST_RADIUS = 0.35, 0.55
 LEAST_DAMPING = 0.02  # shift ÷ slope: keeps steps off the flat directions of a degenerate atom
 FULL_STEP = 10.0  # the damping up to which a step counts as Newton's own
-LEAST_SHIFT = 1e-10  # in energy scales: stops Δ of an empty orbital near this value, where s⁻¹ is still accurate
+LEAST_SHIFT = (
+    1e-10  # in energy scales: stops Δ of an empty orbital near this value, where s⁻¹ is still accurate
+)
 FLAT = 1e-6  # a curvature below this many energy scales is neither stable nor unstable
 
 
@@ -66,7 +68,10 @@ def newton(
             stiffness = scale * max(300, min(10 / residual, 1e5 * _stiffening(problem, point)))
             spring = spring_at(problem, point.sites, point.lattice.z, stiffness)
         tangent = Tangent.at(problem, point, expand(problem, point, spring))
-        last, residual = residual, max(tangent.gradient_size / (2 * weight), tangent.expansion.violation, 1e-16)
+        last, residual = (
+            residual,
+            max(tangent.gradient_size / (2 * weight), tangent.expansion.violation, 1e-16),
+        )
         if reach.was_blind and residual > last / 2:
             # Rounding is pushing φ along flat directions, and every such move disturbs the rest.
             reach = replace(reach, least_shift=min(30 * reach.least_shift, 1e-3))
@@ -93,8 +98,10 @@ def newton(
 
 
 def _stiffening(problem: Problem, point: Point) -> float:
-    """The less the charge fluctuates, the stiffer the spring must be to move μ. A small s stiffens it already."""
-    deviations = ((e.space.electrons - point.y[slot.parts[2].start]) * c for slot, e, c in problem.own(point.c))
+    """The less the charge fluctuates, the stiffer a spring it takes to move μ. A small s stiffens it too."""
+    deviations = (
+        (e.space.electrons - point.y[slot.parts[2].start]) * c for slot, e, c in problem.own(point.c)
+    )
     variance = np.asarray(sum(np.vdot(d, d).real for d in deviations), dtype=float)
     spread = np.clip(np.sqrt(problem.shells.team.sum(variance)), 1e-5, 1)
     return float(4 * max(site.s.max() for site in point.sites) ** 2 / spread)
@@ -111,9 +118,11 @@ def _advance(
     shift = max(shift, reach.least_shift * tangent.problem.system.scale)
     noise = 2e-14 * (abs(point.local_energy) + abs(point.lattice.value) + tangent.problem.system.scale)
     for _ in range(4):
-        step, shift = _damped_step(tangent, solver, shift, slope, radius * sites, residual, descending)
-        step *= _share_that_keeps_moments(tangent, point, step)
-        length = tangent.length(step) / sites
+        step, length, shift = _damped_step(
+            tangent, solver, shift, slope, radius * sites, residual, descending
+        )
+        share = _share_that_keeps_moments(tangent, point, step)
+        step, length = share * step, share * length / sites
         expected = tangent.dot(step, tangent.gradient + tangent.hessian(step) / 2)
         trial = _move(tangent, point, step, accuracy)
         change = np.inf if trial is None else trial.value - expansion.value + tangent.added(trial.y - point.y)
@@ -129,9 +138,15 @@ def _advance(
 
 
 def _damped_step(
-    tangent: Tangent, solver: Equation, shift: float, slope: float, radius: float, residual: float, descending: bool
-) -> tuple[Array, float]:
-    """Raise the shift until the matrix is positive and the step about fits, then make it fit."""
+    tangent: Tangent,
+    solver: Equation,
+    shift: float,
+    slope: float,
+    radius: float,
+    residual: float,
+    descending: bool,
+) -> tuple[Array, float, float]:
+    """The step, its length and the shift, raised until the matrix is positive and the step about fits."""
     accuracy, shortened = float(np.clip(0.3 * np.sqrt(residual), 1e-3, 0.1)), 0
     step: Array | float = 0.0
     indefinite_at = 0.0
@@ -147,11 +162,13 @@ def _damped_step(
         shortened += 1
     if isinstance(step, float):
         step = -tangent.gradient / shift
-    room = radius - tangent.length(step)
+        length = tangent.length(step)
+    room = radius - length
     if indefinite_at and room > 0.7 * radius and (down := solver.way_down(indefinite_at)) is not None:
         # The gradient may have no part along the way down, as when a symmetry is about to break.
         step = step + down * np.copysign(room / tangent.length(down), -tangent.dot(down, tangent.gradient))
-    return step * min(1.0, radius / max(tangent.length(step), 1e-300)), shift
+        length = tangent.length(step)
+    return step * min(1.0, radius / max(length, 1e-300)), min(length, radius), shift
 
 
 def _share_that_keeps_moments(tangent: Tangent, point: Point, step: Array) -> float:
@@ -170,12 +187,14 @@ def _move(tangent: Tangent, point: Point, step: Array, accuracy: float) -> Point
     """Take the step, bending it so that the constraints keep their first-order values."""
     problem, expansion = tangent.problem, tangent.expansion
     stiff, change = expansion.stiff, tangent.observe(step)
-    bend = stiff @ np.linalg.inv(problem.system.scale * np.eye(stiff.shape[1]) + stiff.T @ tangent.gram @ stiff)
+    bend = stiff @ np.linalg.inv(
+        problem.system.scale * np.eye(stiff.shape[1]) + stiff.T @ tangent.gram @ stiff
+    )
     c, last = _normalised(problem, point.c + step), np.inf
-    y = measure(problem, c)
+    y, negligible = measure(problem, c), 1e-2 * accuracy * np.sqrt(tangent.dot(step, step))
     for _ in range(6):
         error = stiff.T @ (y - point.y - change)
-        if not 1e-3 * accuracy * tangent.length(step) < np.linalg.norm(error) < last / 2:
+        if not negligible < np.linalg.norm(error) < last / 2:
             break
         last = float(np.linalg.norm(error))
         c = _normalised(problem, c - tangent.pull(bend @ error))

@@ -60,15 +60,17 @@ def local_values(state: State) -> dict[int, Local]:
     return free | {i: local for part in problem.shells.team.gather(found) for i, local in part.items()}
 
 
-def solution_of(states: list[State], local: dict[int, Local], iterations: int, zero_smearing: bool, warnings: list[str]) -> Solution:
+def solution_of(
+    states: list[State], local: dict[int, Local], iterations: int, zero_smearing: bool, warnings: list[str]
+) -> Solution:
     state, system = states[0], states[0].problem.system
-    low, high = state.mu_range
-    mu = (low + high) / 2 if low < high and np.isfinite(high - low) else float(np.clip(state.mu, *sorted((low, high))))
+    mu = state.chemical_potential
     raw = dressings(state, mu, {i: own.density for i, own in local.items()})
     shells: dict[int, ShellSolution] = {}
     interaction = counting = 0.0
     for i, site in enumerate(system.sites):
-        dressing = raw[i] if state.phases[i] == "mott" and i in state.problem.mott else reported(raw[i], site, local[i].density)
+        is_mott = state.phases[i] == "mott" and i in state.problem.mott
+        dressing = raw[i] if is_mott else reported(raw[i], site, local[i].density)
         shells |= _shells(system.spin, site, local[i], dressing, state.phases[i])
         charges = site.charges(components(charge_matrices(site.group)[0], local[i].density))
         interaction += site.multiplicity * local[i].interaction
@@ -76,36 +78,55 @@ def solution_of(states: list[State], local: dict[int, Local], iterations: int, z
     ordered, total = tuple(shells[i] for i in range(len(shells))), state.total_energy
     start = Start(tuple(s.R for s in ordered), tuple(s.levels - s.crystal_field for s in ordered))
     memories = {} if state.outcome is None else starts.remembered(state.problem, state.outcome.point)
-    object.__setattr__(start, "_amplitudes", memories | {i: m.electrons for i, m in state.problem.mott.items()})
+    object.__setattr__(
+        start, "_amplitudes", memories | {i: m.electrons for i, m in state.problem.mott.items()}
+    )
     return Solution(
         converged=state.converged,
         iterations=iterations,
         residual=0.0 if state.outcome is None else float(state.outcome.residual),
         stable=state.converged and state.is_minimum,
         chemical_potential=float(mu),
-        energy=Energy(total, total if zero_smearing else state.free_energy, total - interaction + counting, interaction, counting),
+        energy=Energy(
+            total,
+            total if zero_smearing else state.free_energy,
+            total - interaction + counting,
+            interaction,
+            counting,
+        ),
         shells=ordered,
         moment=np.sum([shell.moment for shell in ordered], axis=0) + _spectator_moment(state),
         density_of_states=_density_of_states(state),
         warnings=tuple(warnings),
-        other_phases=tuple(_other_phase(other) for other in states[1:] if other.converged and (other.is_minimum or other.total_energy < total)),
+        other_phases=tuple(
+            _other_phase(other)
+            for other in states[1:]
+            if other.converged and (other.is_minimum or other.total_energy < total)
+        ),
         start=start,
         _density_matrix=partial(_density_matrix, system, state.mu, local, raw),
     )
 
 
 def _shells(spin: Spin, site: Site, local: Local, dressing: Dressing, phase: str) -> dict[int, ShellSolution]:
-    matrices = (dressing.R, dressing.levels, site.levels, dressing.density, local.density)
+    matrices = {
+        "R": dressing.R,
+        "levels": dressing.levels,
+        "crystal_field": site.levels,
+        "quasiparticle_density": dressing.density,
+        "density": local.density,
+    }
+    spread = {name: site.spread(matrix) for name, matrix in matrices.items()}
     shells, columns = {}, site.shell.orbital_shapes()
-    for member, (R, levels, crystal_field, quasiparticles, density) in zip(
-        site.members, np.stack([site.spread(m) for m in matrices], axis=1), strict=True
-    ):
+    L = None if columns is None else both_spins(shell_angular_momentum(columns))
+    for i, member in enumerate(site.members):
+        density = spread["density"][i]
         shells[member] = ShellSolution(
-            *(real_if_possible(spin.channels(m)) for m in (R, levels, crystal_field, quasiparticles, density)),
+            **{name: real_if_possible(spin.channels(matrix[i])) for name, matrix in spread.items()},
             electrons=float(np.trace(density).real),
             spin_squared=local.spin_squared,
             moment=components(pauli(len(density) // 2), density),
-            orbital_moment=None if columns is None else components(both_spins(shell_angular_momentum(columns)), density),
+            orbital_moment=None if L is None else components(L, density),
             phase=phase,
             variational_dimension=local.dimension,
             valences=local.valences,
@@ -134,7 +155,9 @@ def _free_shell(state: State, site: Site) -> Local:
     blocks = system.spin.joined(np.array([state.spectator_density[:, own[:, None], own] for own in columns]))
     density = site.group.symmetrised(dagger(site.frames) @ blocks @ site.frames).mean(axis=0)
     S, holes = pauli(len(density) // 2) / 2, np.eye(len(density)) - density
-    spin_squared = (components(S, density) ** 2).sum() + np.einsum("iaa->i", S @ holes @ S @ density).sum().real
+    spin_squared = (components(S, density) ** 2).sum() + np.einsum(
+        "iaa->i", S @ holes @ S @ density
+    ).sum().real
     valences = reduce(np.convolve, ([1 - n, n] for n in np.linalg.eigvalsh(density)), np.ones(1))
     return Local(density, 0.0, float(spin_squared), valences, (0.0, 0.0), 0, tuple)
 

@@ -42,7 +42,9 @@ class Search:
         states: list[State] = []
         if start is not None and not _has_localised_orbitals(start):
             first = starts.restarted(problem, start)
-            states += self._relax(problem, first, "restart") if first and _keeps_moments(problem, first) else []
+            states += (
+                self._relax(problem, first, "restart") if first and _keeps_moments(problem, first) else []
+            )
         if not states or not states[0].converged or states[0].smallest_Z == 0:
             states += self._relax(problem, starts.uncorrelated(problem), "start")
         metal = _ranked(states)[0]
@@ -77,7 +79,9 @@ class Search:
         sites = self.system.sites
         densities = {i: mott_density(sites[i], mott) for i, mott in state.problem.mott.items()}
         determinants = {i: matrix_function(np.round, density) for i, density in densities.items()}
-        if state.problem.slots or any(np.linalg.norm(densities[i] - determinants[i], "nuc") > 0.9 for i in densities):
+        if state.problem.slots or any(
+            np.linalg.norm(densities[i] - determinants[i], "nuc") > 0.9 for i in densities
+        ):
             return []
         problem, limit = Problem(self.system, self.shells, {}), state.total_energy + 1e-7 * self.system.scale
         found = self._relax(problem, starts.uncorrelated(problem, determinants), "band insulator")
@@ -89,10 +93,12 @@ class Search:
         return [replace(state, problem=replace(state.problem, mott=filled), is_band_insulator=True)]
 
     def _bare(self, problem: Problem) -> list[State]:
-        """Without interaction the bands' own state is exact. Only a flat band's spurious entropy could lower it."""
+        """Without interaction the bands' own state is exact: only a flat band's entropy could lower it."""
         nearest = replace(self, method=partial(self.method, descending=False))
         states = nearest._relax(problem, starts.uncorrelated(problem), "start")
-        return [replace(state, outcome=state.outcome and replace(state.outcome, stable=True)) for state in states]
+        return [
+            replace(state, outcome=state.outcome and replace(state.outcome, stable=True)) for state in states
+        ]
 
     def _relax(self, problem: Problem, first: Point | None, stage: str, most: int = 10**9) -> list[State]:
         """Go down from a point. A site whose R collapses is taken out as a Mott shell, and the rest go on."""
@@ -115,7 +121,7 @@ class Search:
         return self._relax(frozen, rest, stage) or [State.of(problem, outcome)]
 
     def _mott_candidates(self, metal: State) -> Iterator[State]:
-        """All sites localised, and each strongly correlated one alone, at the nearest whole electron count."""
+        """All sites localised, and each strongly correlated one alone, at the nearest whole count."""
         problem, slots = metal.problem, metal.problem.slots
         if metal.outcome is None:
             return
@@ -123,7 +129,9 @@ class Search:
         counts = {i: round(count) for i, count in counts_at(problem, point).items()}
         choices = [counts]
         if len(slots) > 1:
-            weak = [s.index for s, site in zip(slots, point.sites, strict=True) if site.mean_Z < CORRELATED_Z / 2]
+            weak = [
+                s.index for s, site in zip(slots, point.sites, strict=True) if site.mean_Z < CORRELATED_Z / 2
+            ]
             choices += [{i: counts[i]} for i in weak]
         for choice in choices:
             if (frozen := self._freeze(problem, choice)) is not None:
@@ -133,8 +141,14 @@ class Search:
     def _freeze(self, problem: Problem, counts: Mapping[int, int]) -> Problem | None:
         if not _has_room(problem, counts):
             return None
-        own = {i: _localise(self.shells, i, self.system.sites[i], N) for i, N in counts.items() if i in self.shells.embeddings}
-        shared = self.shells.team.gather({i: state and replace(state, amplitudes=None) for i, state in own.items()})
+        own = {
+            i: _localise(self.shells, i, self.system.sites[i], N)
+            for i, N in counts.items()
+            if i in self.shells.embeddings
+        }
+        shared = self.shells.team.gather(
+            {i: state and replace(state, amplitudes=None) for i, state in own.items()}
+        )
         states = {i: state for part in shared for i, state in part.items()} | own
         if any(state is None for state in states.values()):
             return None
@@ -156,7 +170,9 @@ def _ranked(states: list[State]) -> list[State]:
     # Localisation that would not last without smearing must not win by the heat in its rival's bands.
     if len(ranked) > 1 and ranked[0].converged and not ranked[0].stays_localised:
         limit = ranked[0].cold_energy + 1e-7 * ranked[0].problem.system.scale
-        ranked.sort(key=lambda state: not (state.converged and state.cold_energy < limit and state.is_minimum))
+        ranked.sort(
+            key=lambda state: not (state.converged and state.cold_energy < limit and state.is_minimum)
+        )
     return ranked
 
 
@@ -173,7 +189,9 @@ def _has_room(problem: Problem, counts: Mapping[int, int]) -> bool:
     left = lattice.electrons - sum(slot.site.multiplicity * counts[slot.index] for slot in slots)
     bands = lattice.hopping.shape[-1] - sum(slot.orbitals.stop - slot.orbitals.start for slot in slots)
     room = bands * len(lattice.hopping) * lattice.spin.degeneracy
-    return -1e-9 < left < room + 1e-9 and all(0 < counts[slot.index] < slot.site.group.modes for slot in slots)
+    return -1e-9 < left < room + 1e-9 and all(
+        0 < counts[slot.index] < slot.site.group.modes for slot in slots
+    )
 
 
 def _hops_between(problem: Problem, determinants: Mapping[int, Array]) -> bool:
@@ -181,7 +199,10 @@ def _hops_between(problem: Problem, determinants: Mapping[int, Array]) -> bool:
     lattice, n = problem.lattice, problem.lattice.correlated
     parts = [components(slot.site.group.hermitian, determinants[slot.index]) for slot in problem.slots]
     full, t = assemble(problem.of_levels, np.concatenate(parts), problem.shape)[:, None], lattice.hopping
-    largest = max(np.abs(block).max(initial=0.0) for block in (full @ t[..., :n, :n] @ (np.eye(n) - full), t[..., :n, n:]))
+    largest = max(
+        np.abs(block).max(initial=0.0)
+        for block in (full @ t[..., :n, :n] @ (np.eye(n) - full), t[..., :n, n:])
+    )
     return max(lattice.team.gather(largest)) > 1e-5 * problem.system.scale
 
 
@@ -191,7 +212,9 @@ def _localise(shells: Shells, index: int, site: Site, electrons: int) -> Localis
         return None
     wanted = site.bare.density if site.moment is None else site.moment / site.group.modes
     polarisation = components(matrices[1:], wanted)
-    return localise(embedding, electrons, site.double_counting, places, polarisation * (np.abs(polarisation) > 1e-3))
+    return localise(
+        embedding, electrons, site.double_counting, places, polarisation * (np.abs(polarisation) > 1e-3)
+    )
 
 
 def _has_localised_orbitals(start: Start) -> bool:

@@ -12,7 +12,6 @@ from ldag.lattice.response import Directions, assemble
 from ldag.lattice.step import Lattice
 from ldag.local.embedding import Embedding
 from ldag.local.mott import Localised
-from ldag.local.operators import charge_matrices
 from ldag.parallel import Team
 from ldag.solvers.sites import Site, System
 
@@ -40,10 +39,6 @@ class Slot:
     c: slice  # in this rank's real vector of amplitudes
 
     @cached_property
-    def charge_places(self) -> list[int]:
-        return charge_matrices(self.site.group)[1]
-
-    @property
     def parts(self) -> tuple[slice, slice, slice]:
         """The hybridisations, densities and charges in y."""
         first = self.y.start + self.r.stop - self.r.start
@@ -66,7 +61,7 @@ class Problem:
                 r, z = len(group.general), len(group.hermitian)
                 orbitals = site.multiplicity * len(self.system.columns(site.members[0]))
                 reals = 0 if own is None else own.space.dimension * own.space.dtype.itemsize // 8
-                starts, ends = ends, ends + [r + z + len(charge_matrices(group)[1]), r, z, orbitals, reals]
+                starts, ends = ends, np.add(ends, [r + z + len(site.charge_places), r, z, orbitals, reals])
                 spans = [slice(*pair) for pair in zip(starts.tolist(), ends.tolist(), strict=True)]
                 slots.append(Slot(index, site, spans[0], spans[1], spans[2], spans[3], own, spans[4]))
         return tuple(slots)
@@ -94,9 +89,19 @@ class Problem:
     def rows(self) -> Array:
         """The zone's bands that make the lattice: the itinerant shells first, and no Mott shell."""
         system = self.system
-        first = [int(i) for slot in self.slots for member in slot.site.members for i in system.columns(member)]
-        taken = {int(i) for s in system.sites if not s.is_free for member in s.members for i in system.columns(member)}
-        return np.array(first + [i for i in range(system.zone.hamiltonian.shape[-1]) if i not in taken], dtype=int)
+        first = [
+            int(i) for slot in self.slots for member in slot.site.members for i in system.columns(member)
+        ]
+        taken = {
+            int(i)
+            for s in system.sites
+            if not s.is_free
+            for member in s.members
+            for i in system.columns(member)
+        }
+        return np.array(
+            first + [i for i in range(system.zone.hamiltonian.shape[-1]) if i not in taken], dtype=int
+        )
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -138,7 +143,9 @@ class Problem:
         return len(self.lattice.hopping), self.lattice.correlated, self.lattice.correlated
 
     def target(self, r: Array, density: Array) -> Target:
-        return Target(self.lattice, self.of_levels, self.identity, assemble(self.of_R, r, self.shape), density)
+        return Target(
+            self.lattice, self.of_levels, self.identity, assemble(self.of_R, r, self.shape), density
+        )
 
     def levels(self, slot: Slot, z: Array) -> Array:
         """λ of one site."""

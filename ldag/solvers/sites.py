@@ -50,7 +50,9 @@ class Site:
 
     @property
     def interacts(self) -> bool:
-        return bool(self.tensor.any() or self.double_counting.slope.any() or self.double_counting.curvature.any())
+        return bool(
+            self.tensor.any() or self.double_counting.slope.any() or self.double_counting.curvature.any()
+        )
 
     @property
     def is_free(self) -> bool:
@@ -97,10 +99,12 @@ class System:
     def spin(self) -> Spin:
         return self.zone.spin
 
-    @property
+    @cached_property
     def scale(self) -> float:
-        """The energy against which errors are measured."""
-        return max(site.bare.width for site in self.sites)
+        """The energy against which errors are measured: the hopping, unless the bands are all but flat."""
+        return max(
+            self.kT, *(max(s.bare.width, 0.03 * abs(s.shell.interaction.average_U)) for s in self.sites)
+        )
 
     def columns(self, shell: int) -> Array:
         return self.spin.columns(np.array(self.shells[shell].orbitals))
@@ -154,7 +158,13 @@ def build_system(
 
 
 def _evidence(
-    bands: Bands | Model, shells: Sequence[Shell], i: int, bare: BareShell, spin: Spin, field: Array, choice: SymmetryChoice
+    bands: Bands | Model,
+    shells: Sequence[Shell],
+    i: int,
+    bare: BareShell,
+    spin: Spin,
+    field: Array,
+    choice: SymmetryChoice,
 ) -> Evidence:
     shell, sigma = shells[i], pauli(len(shells[i].orbitals))
     columns = shell.orbital_shapes()
@@ -217,9 +227,13 @@ def _site(
     def working(*matrices: Array) -> Array:
         return real_if_possible(group.symmetrised(dagger(frame) @ np.array(matrices) @ frame))
 
-    added = shell.spin_orbit * spin_orbit(known.columns) if shell.spin_orbit and known.columns is not None else 0
+    added = (
+        shell.spin_orbit * spin_orbit(known.columns) if shell.spin_orbit and known.columns is not None else 0
+    )
     split = bare.levels - combine(field, sigma)
-    band_levels, levels, own, density, kinetic = working(split, split + added, bare.levels, bare.density, bare.kinetic)
+    band_levels, levels, own, density, kinetic = working(
+        split, split + added, bare.levels, bare.density, bare.kinetic
+    )
     exchange = np.abs(np.einsum("iab,ba->i", sigma, bare.levels)).max() / len(frame)
     magnetic = native is Spin.COLLINEAR or (native is Spin.SPINOR and exchange > max(known.tolerance, 1e-3))
     return Site(

@@ -18,7 +18,8 @@ from ldag.parallel import Team, working_team
 from ldag.shell import Shell, vector
 from ldag.solution import Progress, Solution, Start
 from ldag.solvers import valences
-from ldag.solvers.checks import broken_symmetry, warnings_of
+from ldag.solvers.cautions import cautions
+from ldag.solvers.checks import broken_symmetry
 from ldag.solvers.functional import Point
 from ldag.solvers.newton import Settings, newton
 from ldag.solvers.observables import local_values, solution_of
@@ -27,7 +28,11 @@ from ldag.solvers.problem import Shells
 from ldag.solvers.sites import SymmetryChoice, System, build_system, spin_type
 from ldag.solvers.state import State
 
-METHODS: dict[str, Method] = {"newton": newton, "nested-newton": nested_newton, "nested-forward": nested_forward}
+METHODS: dict[str, Method] = {
+    "newton": newton,
+    "nested-newton": nested_newton,
+    "nested-forward": nested_forward,
+}
 # Zero smearing is this kT, in bandwidths. It moves E by about kT²/Z, and keeps a flat band's filling defined.
 LEAST_SMEARING = 1e-7
 
@@ -74,12 +79,14 @@ def solve(
     choice = SymmetryChoice(symmetry, symmetry_tolerance, ansatz == "diagonal")
     with working_team(bands.comm if isinstance(bands, Bands) else None, threads) as team:
         states = job.run(build_system(bands, shells, field, kT, choice, team), start)
-        probes = broken_symmetry(states[0]) if str(symmetry).lower() == "auto" and states[0].converged else None
+        probes = (
+            broken_symmetry(states[0]) if str(symmetry).lower() == "auto" and states[0].converged else None
+        )
         if probes is not None:
             system = build_system(bands, shells, field, kT, replace(choice, extra_probes=probes), team)
             states = job.run(system, start)
         local = local_values(states[0])
-        return solution_of(states, local, job.iterations, smearing == 0, warnings_of(states, local, smearing))
+        return solution_of(states, local, job.iterations, smearing == 0, cautions(states[0], local, smearing))
 
 
 @dataclass
@@ -101,7 +108,11 @@ class _Job:
         windows = {i: valences.first_window(site, limit) for i, site in enumerate(sites) if not site.is_free}
         while True:
             search = Search(system, self._shells(system, windows), self.method, self._settings)
-            states = search.followed(start) if start is not None and self.branch == "follow" else search.lowest(start)
+            states = (
+                search.followed(start)
+                if start is not None and self.branch == "follow"
+                else search.lowest(start)
+            )
             if all(len(window) > sites[i].group.modes for i, window in windows.items()):
                 return states
             found = [local_values(state) for state in states]
@@ -116,7 +127,9 @@ class _Job:
         for place, (i, window) in enumerate(windows.items()):
             if team.owns(place):
                 site = system.sites[i]
-                built[i] = embedding(site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, self.ansatz)
+                built[i] = embedding(
+                    site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, self.ansatz
+                )
         return Shells(built, team, self.ansatz == "full")
 
     def _settings(self, stage: str, mott_energy: float) -> Settings:
@@ -124,7 +137,9 @@ class _Job:
             self.iterations += 1
             if self.progress is not None:
                 Z = min(float(site.partial_weights.min(initial=1.0)) for site in point.sites)
-                self.progress(Progress(stage, self.iterations, residual, point.value + mott_energy, max(Z, 0.0)))
+                self.progress(
+                    Progress(stage, self.iterations, residual, point.value + mott_energy, max(Z, 0.0))
+                )
 
         return Settings(self.tolerance, self.max_iterations, report)
 
@@ -134,14 +149,26 @@ def _temperature(bands: Bands | Model, smearing: float) -> float:
     if isinstance(bands, Model) and smearing >= 0:
         return max(smearing, LEAST_SMEARING * float(bands.half_bandwidth.max()))
     if smearing < 1e-6:
-        raise InputError(f"smearing is {smearing:g}: a mesh of k-points needs at least 1e-6, and usually 0.02 to 0.1 eV")
+        raise InputError(
+            f"smearing is {smearing:g}: a mesh of k-points needs at least 1e-6, and usually 0.02 to 0.1 eV"
+        )
     return smearing
 
 
 def _check_options(
-    method: str, ansatz: str, branch: str, tolerance: float, max_iterations: int, threads: int, noise: float | None
+    method: str,
+    ansatz: str,
+    branch: str,
+    tolerance: float,
+    max_iterations: int,
+    threads: int,
+    noise: float | None,
 ) -> None:
-    for name, value, known in (("method", method, METHODS), ("ansatz", ansatz, ANSATZES), ("branch", branch, ("lowest", "follow"))):
+    for name, value, known in (
+        ("method", method, METHODS),
+        ("ansatz", ansatz, ANSATZES),
+        ("branch", branch, ("lowest", "follow")),
+    ):
         if value not in known:
             raise InputError(f"{name} is {value!r}: use one of {', '.join(known)}")
     if not 0 < finite_number("tolerance", tolerance) < 1:
@@ -162,18 +189,29 @@ def _check_shells(bands: Bands | Model, shells: Sequence[Shell]) -> None:
     for i, shell in enumerate(shells):
         for orbital in shell.orbitals:
             if not 0 <= orbital < bands.orbital_count:
-                raise InputError(f"orbitals of shells[{i}] lists {orbital}: the bands have 0 to {bands.orbital_count - 1}")
+                raise InputError(
+                    f"orbitals of shells[{i}] lists {orbital}: the bands have 0 to {bands.orbital_count - 1}"
+                )
             if owners.setdefault(orbital, i) != i:
-                raise InputError(f"orbitals of shells[{owners[orbital]}] and shells[{i}] both list {orbital}: keep it in one")
+                raise InputError(
+                    f"orbitals of shells[{owners[orbital]}] and shells[{i}] both list {orbital}: drop one"
+                )
 
 
 def _check_memory(bands: Bands | Model, spin: Spin, limit: float | None) -> None:
     if isinstance(bands, Bands):
         channels, count, size = bands.eigenvalues.shape
-        growth = 1 if bands.spinors else {Spin.DEGENERATE: 1, Spin.COLLINEAR: 2, Spin.SPINOR: 4}[spin] / channels
+        growth = (
+            1 if bands.spinors else {Spin.DEGENERATE: 1, Spin.COLLINEAR: 2, Spin.SPINOR: 4}[spin] / channels
+        )
         needed = 7 * 16 * growth * channels * count * size**2
         largest = max(Team(bands.comm).gather(needed))
-        memory.require(largest, f"a mesh of {count} k-points and {size} bands", "use a coarser kmesh or fewer bands", limit)
+        memory.require(
+            largest,
+            f"a mesh of {count} k-points and {size} bands",
+            "use a coarser kmesh or fewer bands",
+            limit,
+        )
 
 
 def _checked_start(start: Start | None, shells: Sequence[Shell], spin: Spin) -> Start | None:
@@ -187,6 +225,8 @@ def _checked_start(start: Start | None, shells: Sequence[Shell], spin: Spin) -> 
         M, shapes = len(shell.orbitals), {finite_array("start", matrix).shape for matrix in matrices}
         kinds = {Spin.DEGENERATE: (1, M, M), Spin.COLLINEAR: (2, M, M), Spin.SPINOR: (1, 2 * M, 2 * M)}
         if len(shapes) != 1 or not shapes <= set(kinds.values()):
-            raise InputError(f"start does not fit shell {i + 1}, which has {M} orbitals: restart from the same shells")
+            raise InputError(
+                f"start does not fit shell {i + 1}, which has {M} orbitals: restart from the same shells"
+            )
         usable &= shapes == {kinds[spin]}
     return start if usable else None

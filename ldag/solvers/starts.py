@@ -42,7 +42,11 @@ def uncorrelated(problem: Problem, densities: dict[int, Array] | None = None) ->
     for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
         wanted = slot.site.bare.density if densities is None else densities[slot.index]
         density = _starting_density(slot.site) if densities is None else _inside(wanted)
-        parts.append(embedding.with_electrons(embedding.uncorrelated(density, slot.site.group.hermitian), np.trace(wanted).real))
+        parts.append(
+            embedding.with_electrons(
+                embedding.uncorrelated(density, slot.site.group.hermitian), np.trace(wanted).real
+            )
+        )
     levels = [components(slot.site.group.hermitian, slot.site.bare.levels) for slot in problem.slots]
     z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
     return point_at(problem, problem.joined(parts), z)
@@ -54,7 +58,9 @@ def nearly_atomic(problem: Problem, earlier: Point, sharpness: float) -> Point |
     for slot, embedding, _ in problem.own(earlier.c):
         space, electrons = embedding.space, earlier.y[slot.parts[2]][0]
         values, vectors = space.eigenstates(embedding.atomic)
-        lowest = np.array([values[space.electrons == N].min(initial=np.inf) for N in range(space.numbers.stop)])
+        lowest = np.array(
+            [values[space.electrons == N].min(initial=np.inf) for N in range(space.numbers.stop)]
+        )
         excitation = (values - lowest[space.electrons]) / slot.site.bare.width
         factors = np.exp(-np.minimum(sharpness * (3 * excitation + (space.electrons - electrons) ** 2), 9))
         filter_ = space.product(vectors, factors * space.adjoint(vectors))
@@ -75,7 +81,9 @@ def remembered(problem: Problem, point: Point) -> dict[int, Memory]:
     z, memories = point.lattice.z, {}
     for slot in problem.slots:
         operators, amplitudes = own.get(slot.index, (None, None))
-        memories[slot.index] = Memory(operators, slot.site.frames, amplitudes, z[slot.z], z[-1] - _mean_level(problem))
+        memories[slot.index] = Memory(
+            operators, slot.site.frames, amplitudes, z[slot.z], z[-1] - _mean_level(problem)
+        )
     return memories
 
 
@@ -97,10 +105,15 @@ def point_at(problem: Problem, c: Array, z: Array) -> Point | None:
     closed = not problem.lattice.spectators
     if closed:
         counts = {slot.index: y[slot.parts[2]][0] for slot in problem.slots}
-        missing = problem.lattice.electrons - sum(s.site.multiplicity * counts[s.index] for s in problem.slots)
+        missing = problem.lattice.electrons - sum(
+            s.site.multiplicity * counts[s.index] for s in problem.slots
+        )
         if abs(missing) > 1e-12:
             # Each site takes its share by the room that it has, so that none is pushed past empty or full.
-            room = {s.index: counts[s.index] if missing < 0 else s.site.group.modes - counts[s.index] for s in problem.slots}
+            room = {
+                s.index: counts[s.index] if missing < 0 else s.site.group.modes - counts[s.index]
+                for s in problem.slots
+            }
             share = missing / sum(slot.site.multiplicity * room[slot.index] for slot in problem.slots)
             wanted = {i: count + share * room[i] for i, count in counts.items()}
             c = problem.joined([e.with_electrons(flat, wanted[s.index]) for s, e, flat in problem.own(c)])
@@ -123,7 +136,9 @@ def _with_best_mu(problem: Problem, point: Point) -> Point:
         sums += slot.site.multiplicity * np.array([np.vdot(charge, image).real, np.vdot(charge, charge).real])
     covariance, variance = problem.shells.team.sum(sums)
     shift = np.append(np.zeros(len(lattice.z) - 1), covariance / max(variance, 1e-14))
-    trial = replace(lattice.trial, z=lattice.trial.z + shift, value=lattice.trial.value + shift @ lattice.trial.slope)
+    trial = replace(
+        lattice.trial, z=lattice.trial.z + shift, value=lattice.trial.value + shift @ lattice.trial.slope
+    )
     return replace(point, lattice=replace(lattice, trial=trial, z=lattice.z + shift))
 
 
@@ -153,7 +168,11 @@ def _mean_level(problem: Problem) -> float:
 
 
 def _fits(memory: Memory | None, slot: Slot) -> bool:
-    if not isinstance(memory, Memory) or memory.frame.shape != slot.site.frames.shape or len(memory.levels) != len(slot.site.group.hermitian):
+    if (
+        not isinstance(memory, Memory)
+        or memory.frame.shape != slot.site.frames.shape
+        or len(memory.levels) != len(slot.site.group.hermitian)
+    ):
         return False
     operators = None if slot.embedding is None else slot.embedding.operators
     return memory.operators is operators and np.allclose(memory.frame, slot.site.frames, atol=0.02)
@@ -164,23 +183,28 @@ def _from_matrices(problem: Problem, start: Start) -> Point | None:
     system, r, levels = problem.system, [], []
     for slot in problem.slots:
         site, frame = slot.site, slot.site.frames[0]
-        R, shift = (dagger(frame) @ system.spin.joined(m[site.members[0]]) @ frame for m in (start.R, start.shifts))
+        R, shift = (
+            dagger(frame) @ system.spin.joined(m[site.members[0]]) @ frame for m in (start.R, start.shifts)
+        )
         r.append(components(site.group.general, R))
         levels.append(components(site.group.hermitian, hermitian_part(shift) + site.levels))
     R, z = assemble(problem.of_R, np.concatenate(r), problem.shape), np.concatenate(levels)
     filling, mu = fill_to_count(problem.lattice, R, assemble(problem.of_levels, z, problem.shape), system.mu)
     z = np.append(z - mu * problem.identity, mu)
-    y, densities = np.zeros(problem.count), system.spin.degeneracy * project(problem.of_levels, filling.density)
+    y, densities = (
+        np.zeros(problem.count),
+        system.spin.degeneracy * project(problem.of_levels, filling.density),
+    )
     for slot, own_r in zip(problem.slots, r, strict=True):
         y[slot.y] = slot.site.expectation_values(own_r, densities[slot.z] / slot.site.multiplicity)
     sites = renormalisations(problem, y)
     fields = fields_at(problem, y, sites, kinetic_slope(problem, filling.kinetic), z)
     parts = []
     for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
-        site, own = sites[problem.slots.index(slot)], fields[slot.y] / slot.site.multiplicity
+        state, own = sites[problem.slots.index(slot)], fields[slot.y] / slot.site.multiplicity
         # h of an empty or full orbital is only bounded by λ: push it well to its side.
-        own[embedding.operators.parts[1]] += site.inwards * 10 * (np.abs(own).max() + system.scale)
-        guess = embedding.uncorrelated(site.density, slot.site.group.hermitian)
+        own[embedding.operators.parts[1]] += state.inwards * 10 * (np.abs(own).max() + system.scale)
+        guess = embedding.uncorrelated(state.density, slot.site.group.hermitian)
         parts.append(_ground_state_holding(embedding, own, guess, slot.site))
     return point_at(problem, _off_the_edges(problem, problem.joined(parts)), z)
 
@@ -200,12 +224,21 @@ def _off_the_edges(problem: Problem, c: Array) -> Array:
 def _ground_state_holding(embedding: Embedding, fields: Array, guess: Array, site: Site) -> Array:
     """F's ground state, with h shifted if the parameters have changed so much that its charge is far off."""
     charge = embedding.operators.parts[2].start
-    wanted, shift, reach, low, high = embedding.operators.measure(guess)[charge], 0.0, site.bare.width, -np.inf, np.inf
+    wanted, shift, reach, low, high = (
+        embedding.operators.measure(guess)[charge],
+        0.0,
+        site.bare.width,
+        -np.inf,
+        np.inf,
+    )
     for _ in range(16):
         c = embedding.ground_state(fields + shift * (np.arange(len(fields)) == charge), guess)
         excess = np.abs(c) ** 2 @ embedding.space.electrons - wanted
         if abs(excess) < 0.05:
             break
         low, high = (shift, high) if excess > 0 else (low, shift)
-        shift, reach = (low + high) / 2 if np.isfinite(high - low) else shift + np.sign(excess) * reach, 2 * reach
+        shift, reach = (
+            (low + high) / 2 if np.isfinite(high - low) else shift + np.sign(excess) * reach,
+            2 * reach,
+        )
     return embedding.with_electrons(c, wanted)

@@ -25,7 +25,9 @@ class State:
     filling: Filling
     mu: float
     at_fixed_potentials: bool = False  # a minimum only while V_dc is held
-    is_band_insulator: bool = False  # its "Mott" shells have only empty and full orbitals, which nothing couples
+    is_band_insulator: bool = (
+        False  # its "Mott" shells have only empty and full orbitals, which nothing couples
+    )
 
     @classmethod
     def of(cls, problem: Problem, outcome: Outcome) -> "State":
@@ -65,8 +67,10 @@ class State:
 
     @cached_property
     def cold_energy(self) -> float:
-        """E without smearing, to second order: the dispersing bands hold kT S/2 of heat, and a flat band none."""
-        flat = sum(slot.site.multiplicity * fermi.entropy(site.flat_fillings).sum() for slot, site in self.itinerant)
+        """E without smearing, to second order: dispersing bands hold kT S/2 of heat, and flat ones none."""
+        flat = sum(
+            slot.site.multiplicity * fermi.entropy(site.flat_fillings).sum() for slot, site in self.itinerant
+        )
         return float(self.total_energy - self.problem.system.kT * (self._entropy - flat) / 2)
 
     @cached_property
@@ -76,7 +80,9 @@ class State:
         found = {i: "mott" if i in mott else "metal" for i in range(len(self.problem.system.sites))}
         for slot, site in self.itinerant:
             localised = site.partial_weights < LOCALISED_Z
-            found[slot.index] = "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
+            found[slot.index] = (
+                "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
+            )
         return found
 
     @cached_property
@@ -95,6 +101,12 @@ class State:
         return max(low for low, _ in gaps), min(high for _, high in gaps)
 
     @property
+    def chemical_potential(self) -> float:
+        """The middle of the gap, where there is one."""
+        low, high = sorted(self.mu_range)
+        return (low + high) / 2 if np.isfinite(high - low) else min(max(self.mu, low), high)
+
+    @property
     def is_stationary(self) -> bool:
         """Whether it converged, with μ inside every Mott gap."""
         return self.converged and self.mu_range[0] <= self.mu_range[1] + 1e-9
@@ -105,18 +117,22 @@ class State:
 
     @cached_property
     def stays_localised(self) -> bool:
-        """Whether its localised orbitals resist a small R at zero smearing. Any smearing alone would hold them."""
+        """Whether its localised orbitals resist a small R even without smearing."""
         if self.is_band_insulator:
             return True
         shells, verdicts = self.problem.shells, [self._selective_orbitals_stay()]
         for i, state in self.problem.mott.items():
             if i in shells.embeddings:
                 site = self.problem.system.sites[i]
-                potential = site.double_counting.potential(site.charges(state.y[-len(site.charge_places) :]))[site.charge_places]
+                potential = site.double_counting.potential(site.charges(state.y[-len(site.charge_places) :]))[
+                    site.charge_places
+                ]
                 fillings = np.linalg.eigvalsh(mott_density(site, state))
-                # With no partly filled orbital this is the limit of a band insulator, which any hopping lowers.
+                # With no partly filled orbital this is a band insulator, which any hopping lowers.
                 verdicts.append(bool((fillings * (1 - fillings)).max() > PARTLY_FILLED))
-                verdicts.append(stays_localised(shells.embeddings[i], state, _gain(site, site.group.general), potential))
+                verdicts.append(
+                    stays_localised(shells.embeddings[i], state, _gain(site, site.group.general), potential)
+                )
         return all(shells.team.gather(all(verdicts)))
 
     def _selective_orbitals_stay(self) -> bool:
@@ -138,7 +154,10 @@ class State:
     def spectator_density(self) -> Array:
         """Σ w γ⁰ on the zone's bands outside the interacting shells, [channel, band, band]."""
         lattice, size = self.problem.lattice, self.problem.system.zone.hamiltonian.shape[-1]
-        rows, total = self.problem.rows[lattice.correlated :], np.zeros((len(lattice.hopping), size, size), dtype=complex)
+        rows, total = (
+            self.problem.rows[lattice.correlated :],
+            np.zeros((len(lattice.hopping), size, size), dtype=complex),
+        )
         for chunk in self.filling.chunks:
             vectors = chunk.vectors[:, lattice.correlated :]
             weighted = vectors * (chunk.weights[:, None] * chunk.occupations)[:, None, :]
@@ -170,7 +189,7 @@ def with_density(site: Site, state: Localised, density: Array) -> Localised:
 def _gain(site: Site, directions: Array) -> Array:
     """The hopping energy of a small X is −Tr X†κX. Here is κ between these directions of X.
 
-    κ = −K/(Δ(1 − Δ)) is the bare bands', which is exact where localising does not change an orbital's filling.
+    κ = −K/(Δ(1 − Δ)) is the bare bands'. That is exact where localising keeps an orbital's filling.
     """
     inverse = matrix_function(lambda d: np.maximum(d * (1 - d), 0.01) ** -0.5, site.bare.density)
     kappa = -inverse @ hermitian_part(site.bare.kinetic) @ inverse

@@ -42,7 +42,9 @@ class SiteTangent:
         """(2(F − E) + shift × metric) v, for all the site's shells."""
         flat = v.view(self.embedding.space.dtype)
         image = 2 * self.slot.site.multiplicity * (self.apply(flat) - self.energy * flat)
-        return self.project((image + shift * self.embedding.space.product(flat, self.metric) if shift else image).view(float))
+        return self.project(
+            (image + shift * self.embedding.space.product(flat, self.metric) if shift else image).view(float)
+        )
 
     @cached_property
     def metric(self) -> Array:
@@ -51,21 +53,26 @@ class SiteTangent:
 
     def squared_length(self, v: Array) -> float:
         flat = v.view(self.embedding.space.dtype)
-        return np.vdot(flat, self.embedding.space.product(flat, self.metric)).real
+        return float(np.vdot(flat, self.embedding.space.product(flat, self.metric)).real)
 
     def squared_slope(self) -> float:
         return self._divided_square(self.metric)
 
     def squared_gradient(self) -> float:
-        """What only presses an empty or full orbital against its bound counts by the energy that it can give."""
-        if self.state.at_edge and self.state.inwards @ self.jacobian[self.embedding.operators.parts[1]] @ self.gradient > 0:
+        """What only presses an empty or full orbital against its bound counts by the energy it gives."""
+        if (
+            self.state.at_edge
+            and self.state.inwards @ self.jacobian[self.embedding.operators.parts[1]] @ self.gradient > 0
+        ):
             return self._divided_square(self._flat(*self.state.metric(bounds_only=True)))
         return float(self.gradient @ self.gradient)
 
     def _divided_square(self, metric: Array) -> float:
         space = self.embedding.space
-        scaled = space.product(self.gradient.view(space.dtype), space.function(lambda w: np.maximum(w, 0.5) ** -0.5, metric))
-        return np.vdot(scaled, scaled).real
+        scaled = space.product(
+            self.gradient.view(space.dtype), space.function(lambda w: np.maximum(w, 0.5) ** -0.5, metric)
+        )
+        return float(np.vdot(scaled, scaled).real)
 
     def _flat(self, constant: float, densities: Array) -> Array:
         return constant * self.embedding.space.identity + densities @ self.embedding.operators.densities
@@ -81,20 +88,26 @@ class Tangent:
     @classmethod
     def at(cls, problem: Problem, point: Point, expansion: Expansion) -> "Tangent":
         states = dict(zip(problem.slots, point.sites, strict=True))
-        sites = problem.shells.team.map(lambda own: _site(*own, states[own[0]], expansion.fields), list(problem.own(point.c)))
+        sites = problem.shells.team.map(
+            lambda own: _site(*own, states[own[0]], expansion.fields), list(problem.own(point.c))
+        )
         return cls(problem, expansion, sites)
 
     def stiffened(self, matrix: Array, centre: Array) -> "Tangent":
         """With ½ (δy − centre)·matrix (δy − centre) added to f."""
         old = self.expansion
         expansion = replace(old, hessian=old.hessian + matrix, pull=old.pull - matrix @ centre)
-        return replace(self, expansion=expansion, added=lambda change: change @ matrix @ (change / 2 - centre))
+        return replace(
+            self, expansion=expansion, added=lambda change: change @ matrix @ (change / 2 - centre)
+        )
 
     def dot(self, left: Array, right: Array) -> float:
         return self.problem.shells.team.dot(left, right)
 
     def each(self, function: Callable[[SiteTangent, Array], Array], v: Array) -> Array:
-        return self.problem.joined(self.problem.shells.team.map(lambda s: function(s, v[s.slot.c]), self.sites))
+        return self.problem.joined(
+            self.problem.shells.team.map(lambda s: function(s, v[s.slot.c]), self.sites)
+        )
 
     def observe(self, v: Array) -> Array:
         """J v."""
@@ -126,7 +139,9 @@ class Tangent:
 
     def hessian(self, v: Array, shift: float = 0.0) -> Array:
         """(Hessian + shift × metric) v."""
-        return self.each(lambda site, part: site.curve(part, shift), v) + self.pull(self.expansion.hessian @ self.observe(v))
+        return self.each(lambda site, part: site.curve(part, shift), v) + self.pull(
+            self.expansion.hessian @ self.observe(v)
+        )
 
     def length(self, v: Array) -> float:
         return self._root_of_sum(lambda site: site.squared_length(v[site.slot.c]))
@@ -141,10 +156,14 @@ class Tangent:
         return self._root_of_sum(SiteTangent.squared_gradient)
 
     def _root_of_sum(self, square: Callable[[SiteTangent], float]) -> float:
-        return float(np.sqrt(abs(self.problem.shells.team.sum(np.asarray(sum(map(square, self.sites)), dtype=float)))))
+        return float(
+            np.sqrt(abs(self.problem.shells.team.sum(np.asarray(sum(map(square, self.sites)), dtype=float))))
+        )
 
 
-def _site(slot: Slot, embedding: Embedding, c: Array, state: Renormalisation, all_fields: Array) -> SiteTangent:
+def _site(
+    slot: Slot, embedding: Embedding, c: Array, state: Renormalisation, all_fields: Array
+) -> SiteTangent:
     fields = all_fields[slot.y] / slot.site.multiplicity
     apply = embedding.operators.hamiltonian(embedding.atomic, fields)
     fixed = _orthonormal(np.vstack([c, embedding.gauge_moves(c)]).view(float))
@@ -155,9 +174,11 @@ def _site(slot: Slot, embedding: Embedding, c: Array, state: Renormalisation, al
         jacobian[:, part] -= along @ fixed[:, part]
     jacobian *= 2
     image = apply(c)
-    energy = np.vdot(c, image).real
+    energy = float(np.vdot(c, image).real)
     gradient = 2 * slot.site.multiplicity * embedding.restrict(image - energy * c).view(float)
-    return SiteTangent(slot, embedding, state, fields, apply, energy, fixed, jacobian, gradient - gradient @ fixed.T @ fixed)
+    return SiteTangent(
+        slot, embedding, state, fields, apply, energy, fixed, jacobian, gradient - gradient @ fixed.T @ fixed
+    )
 
 
 def _orthonormal(rows: Array) -> Array:

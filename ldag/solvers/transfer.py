@@ -22,7 +22,9 @@ def has_run_away(problem: Problem, counts: dict[int, float]) -> bool:
     weights, sites = _curvatures(problem), problem.system.sites
     if np.count_nonzero(weights) < 2:
         return False
-    gains = np.array([counts[slot.index] - np.trace(sites[slot.index].bare.density).real for slot in problem.slots])
+    gains = np.array(
+        [counts[slot.index] - np.trace(sites[slot.index].bare.density).real for slot in problem.slots]
+    )
     return bool(np.abs(gains - gains @ weights / weights.sum())[weights > 0].max() > RUNAWAY)
 
 
@@ -33,7 +35,9 @@ def at_fixed_potentials(tangent: Tangent, residual: float) -> Tangent:
     matrix = units[places].T @ (np.diag(weights) - np.outer(weights, weights) / weights.sum()) @ units[places]
 
     def moved(centre: Array) -> Array:
-        step = equation(tangent.stiffened(matrix, centre)).step(LEAST_DAMPING * tangent.slope, 1e-4, descending=False)
+        step = equation(tangent.stiffened(matrix, centre)).step(
+            LEAST_DAMPING * tangent.slope, 1e-4, descending=False
+        )
         return tangent.observe(np.asarray(step))[places]
 
     if residual > 0.03:
@@ -44,8 +48,12 @@ def at_fixed_potentials(tangent: Tangent, residual: float) -> Tangent:
     steps = drift / (1 - gains)
     # Where the gain is near 1 there is no root close by, and the one that exists lies against the drift.
     steps = np.where((gains > 0.7) & (np.abs(steps) > LARGEST_STEP), -np.sign(drift) * np.abs(steps), steps)
-    return tangent.stiffened(matrix, modes @ np.clip(steps, -2 * LARGEST_STEP, 2 * LARGEST_STEP) @ units[places])
+    return tangent.stiffened(
+        matrix, modes @ np.clip(steps, -2 * LARGEST_STEP, 2 * LARGEST_STEP) @ units[places]
+    )
 
 
 def _curvatures(problem: Problem) -> Array:
-    return np.array([s.site.multiplicity * max(s.site.double_counting.curvature[0], 0) for s in problem.slots])
+    return np.array(
+        [s.site.multiplicity * max(s.site.double_counting.curvature[0], 0) for s in problem.slots]
+    )

@@ -24,15 +24,19 @@ def first_window(site: Site, limit: float | None) -> range:
         # Two valences on either side are needed in the end, but one may do for a Mott shell.
         if max(comb(modes, max(nearest + step, 0)) for step in range(-2, 3)) > MOST_STATES:
             raise memory.TooLargeError(
-                f"shell {site.members[0] + 1} holds about {nearest} electrons in {modes // 2} orbitals, which is too "
-                "large for memory: the limit is f³ (or f¹¹ and above). Treat it as a core shell, or use fewer orbitals"
+                f"shell {site.members[0] + 1} holds about {nearest} electrons in {modes // 2} orbitals, "
+                "which is too large for memory: the limit is f³ (or f¹¹ and above). Leave the shell out, "
+                "or list fewer of its orbitals"
             )
-        near = [range(max(nearest - a, 0), min(nearest + b, modes) + 1) for a, b in ((2, 2), (2, 1), (1, 2), (1, 1))]
+        near = [
+            range(max(nearest - a, 0), min(nearest + b, modes) + 1)
+            for a, b in ((2, 2), (2, 1), (1, 2), (1, 1))
+        ]
         options = [w for w in near if _states(site, w) < MOST_STATES and fits(site, w, limit)] + near[-1:]
     if _states(site, options[0]) > MOST_STATES:
         raise memory.TooLargeError(
-            f"valences of shell {site.members[0] + 1} include one with {_states(site, options[0])} states, which is "
-            f"too large for memory: the limit is {MOST_STATES} (f⁵). Narrow valences"
+            f"valences of shell {site.members[0] + 1} include one with {_states(site, options[0])} states, "
+            f"which is too large for memory: the limit is {MOST_STATES} (f⁵). Narrow valences"
         )
     remedy = "narrow its valences, or let it keep more symmetry"
     memory.require(_bytes(site, options[0]), f"shell {site.members[0] + 1}", remedy, limit)
@@ -67,6 +71,8 @@ def _bytes(site: Site, window: range) -> float:
     group, squares = site.group, sum(comb(site.group.modes, N) ** 2 for N in window)
     real = group.reversible and group.spin is not Spin.SPINOR
     thinning = len(group.general) / group.modes**2 / (1 if group.reversible else 2)
-    amplitudes = squares * thinning * {Spin.DEGENERATE: 0.45, Spin.COLLINEAR: 0.8, Spin.SPINOR: 1.0}[group.spin]
+    amplitudes = (
+        squares * thinning * {Spin.DEGENERATE: 0.45, Spin.COLLINEAR: 0.8, Spin.SPINOR: 1.0}[group.spin]
+    )
     solving = (2 * len(group.general) + 2 * len(group.hermitian) + 80) * amplitudes
     return (8 if real else 16) * max(solving, 5 * squares + 22 * _states(site, window) ** 2)

@@ -1,4 +1,4 @@
-"""Operations that may be symmetries of a shell. Each is exact, so noise in the data cannot spoil the group."""
+"""Operations that may be symmetries of a shell. Each is exact, so noise cannot spoil the group."""
 
 import itertools
 from functools import lru_cache
@@ -80,7 +80,9 @@ def _twofold_axes(probes: Array, columns: Array, spin: Spin, tolerance: float) -
     """Gauss–Newton from axes spread over a half sphere, all at once."""
 
     def misfit(axes: Array) -> Array:
-        u = rotations(np.pi * axes / np.linalg.norm(axes, axis=-1, keepdims=True), columns, spin)[..., None, :, :]
+        u = rotations(np.pi * axes / np.linalg.norm(axes, axis=-1, keepdims=True), columns, spin)[
+            ..., None, :, :
+        ]
         change = (u @ probes @ dagger(u) - probes).astype(complex)
         return change.reshape(*axes.shape[:-1], -1).view(float)
 

@@ -39,9 +39,15 @@ def find_symmetry(evidence: Evidence, symmetry: str | ArrayLike) -> tuple[Group,
     if name != "auto":
         return _checked(requested(symmetry, M, evidence.columns, evidence.spin), evidence), identity
     best, frame = _largest_group(evidence), identity
-    if M > 2 and len(best.hermitian) > 4 and np.abs(evidence.probes * (1 - identity)).max() > evidence.tolerance:
+    if (
+        M > 2
+        and len(best.hermitian) > 4
+        and np.abs(evidence.probes * (1 - identity)).max() > evidence.tolerance
+    ):
         for other in _other_frames(evidence):
-            group = _largest_group(replace(evidence, probes=dagger(other) @ evidence.probes @ other, axis=None))
+            group = _largest_group(
+                replace(evidence, probes=dagger(other) @ evidence.probes @ other, axis=None)
+            )
             if len(group.general) < len(best.general):
                 best, frame = group, other
     return best, frame
@@ -59,7 +65,10 @@ def equivalence(first: Evidence, second: Evidence, tolerance: float) -> Array | 
     spectra = np.linalg.eigvalsh(first.probes) - np.linalg.eigvalsh(second.probes)
     if np.abs(spectra).max() > tolerance * len(first.tensor):
         return None
-    options = [*candidates(len(first.tensor), first.columns, first.spin), _intertwiner(first, second, tolerance)]
+    options = [
+        *candidates(len(first.tensor), first.columns, first.spin),
+        _intertwiner(first, second, tolerance),
+    ]
     options_ = np.array(options)
     fitting = options_[_changes(options_, first.probes, second.probes) <= tolerance]
     fitting = fitting[_keeps_interaction(fitting, first.tensor, second.tensor, 1e-5)]

@@ -102,7 +102,9 @@ def _few_generators(elements: Array) -> list[Array]:
     if len(elements) <= _MOST_GENERATORS:
         return list(elements)
     random = np.random.default_rng(0)
-    subsets = (random.permutation(elements)[: random.integers(1, len(elements))] for _ in range(_MOST_GENERATORS))
+    subsets = (
+        random.permutation(elements)[: random.integers(1, len(elements))] for _ in range(_MOST_GENERATORS)
+    )
     return [reduce(np.matmul, subset) for subset in subsets]
 
 

@@ -47,7 +47,9 @@ def _attempt(group: Group, numbers: range, real: bool, random: np.random.Generat
     def coefficients() -> Array:
         return random.normal(size=4) if real else random.normal(size=4) + 1j * random.normal(size=4)
 
-    elements = {N: np.multiply.outer(coefficients(), np.eye(len(fock.states(group.modes, N)))) for N in numbers}
+    elements = {
+        N: np.multiply.outer(coefficients(), np.eye(len(fock.states(group.modes, N)))) for N in numbers
+    }
     for generator in group.generators:
         for N, matrix in fock.transformations(generator, numbers):
             for element, coefficient in zip(elements[N], coefficients(), strict=True):

@@ -35,7 +35,7 @@ NAMED = {name: turns for names, turns in LAUE_CLASSES.items() for name in names.
 
 
 def rotations(turns: Array, columns: Array, spin: Spin) -> Array:
-    """Rotations turns[..., 3] on a shell's spin-orbitals. They are unitary only if the shell is closed under them."""
+    """Rotations turns[..., 3] on a shell's spin-orbitals. Those that lead out of it are not unitary."""
     whole = turned(angular_momentum(len(columns) // 2), turns).real
     orbital = real_if_possible(dagger(columns) @ whole @ columns)
     if spin is not Spin.SPINOR:
@@ -65,18 +65,26 @@ def requested(symmetry: str | ArrayLike, orbital_count: int, columns: Array | No
         if matrices.shape[-1] == orbital_count:
             return both_spins(matrices)
         if matrices.shape[-1] != 3 or np.iscomplexobj(matrices):
-            raise InputError(f"symmetry must hold Cartesian 3 × 3 matrices, or ones on the {orbital_count} orbitals")
+            raise InputError(
+                f"symmetry must hold Cartesian 3 × 3 matrices, or ones on the {orbital_count} orbitals"
+            )
         turns = np.array([turn_of(matrix) for matrix in matrices])
     if columns is None:
-        raise InputError("symmetry needs to know the orbitals: say what they are, or give matrices that act on them")
+        raise InputError(
+            "symmetry needs to know the orbitals: say what they are, or give matrices that act on them"
+        )
     elements = rotations(turns, columns, spin)
     if not is_unitary(elements).all():
-        raise InputError('symmetry turns these orbitals into ones outside the shell: use a smaller group, or "auto"')
+        raise InputError(
+            'symmetry turns these orbitals into ones outside the shell: use a smaller group, or "auto"'
+        )
     return elements
 
 
 def _unitaries(symmetry: ArrayLike) -> Array:
     matrices = real_if_possible(finite_array("symmetry", symmetry))
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2] or not is_unitary(matrices, 1e-11).all():
-        raise InputError("symmetry must be a name, or a list of square matrices that are unitary to 12 digits")
+        raise InputError(
+            "symmetry must be a name, or a list of square matrices that are unitary to 12 digits"
+        )
     return matrices

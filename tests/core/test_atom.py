@@ -31,7 +31,9 @@ def test_two_d_electrons_have_racahs_terms():
     F4 = 0.625 * F2
     A, B, C = 6 - F4 / 9, F2 / 49 - 5 * F4 / 441, 35 * F4 / 441
     energies, degeneracies = levels(ldag.slater("d", 6.0, 0.9), 2)
-    assert energies == pytest.approx([A - 8 * B, A - 3 * B + 2 * C, A + 7 * B, A + 4 * B + 2 * C, A + 14 * B + 7 * C])
+    assert energies == pytest.approx(
+        [A - 8 * B, A - 3 * B + 2 * C, A + 7 * B, A + 4 * B + 2 * C, A + 14 * B + 7 * C]
+    )
     assert degeneracies == [21, 5, 9, 9, 1]
 
 
@@ -42,7 +44,7 @@ def test_two_f_electrons_start_with_3H_3F_1G():
 @pytest.mark.parametrize("name", ["p", "t2g", "eg"])
 def test_slater_within_a_cubic_set_has_kanamoris_form(name):
     V = ldag.slater(name, 4.0, 0.8).tensor
-    assert V == pytest.approx(ldag.kanamori(len(V), V[0, 0, 0, 0], V[0, 1, 1, 0]).tensor)
+    assert pytest.approx(ldag.kanamori(len(V), V[0, 0, 0, 0], V[0, 1, 1, 0]).tensor) == V
 
 
 @pytest.mark.parametrize("l", [1, 2, 3])

@@ -11,14 +11,16 @@ UC = 32 / (3 * np.pi)
 @pytest.mark.parametrize("U", [0.0, 1.0, 3.0, 3.39])
 def test_one_band_follows_brinkman_and_rice(kanamori_shell, solved, U):
     solution = solved(ldag.bethe([0.0], 1), [kanamori_shell(1, U)], 0)
-    assert solution.shells[0].Z == pytest.approx(1 - (U / UC) ** 2, abs=1e-6)
+    assert pytest.approx(1 - (U / UC) ** 2, abs=1e-6) == solution.shells[0].Z
     assert solution.energy.total == pytest.approx(-UC / 8 * (1 - U / UC) ** 2, abs=1e-10)
     assert solution.density_of_states == pytest.approx(4 / np.pi / (1 - (U / UC) ** 2), rel=1e-3)
 
 
 @pytest.mark.parametrize("M", [1, 2, 3, 5])
 def test_degenerate_bands_localise_at_the_known_U(kanamori_shell, solved, M):
-    below, above = (solved(ldag.bethe([0.0] * M, M), [kanamori_shell(M, f * UC * (M + 1) / 2)], 0) for f in (0.998, 1.002))
+    below, above = (
+        solved(ldag.bethe([0.0] * M, M), [kanamori_shell(M, f * UC * (M + 1) / 2)], 0) for f in (0.998, 1.002)
+    )
     assert (below.shells[0].phase, above.shells[0].phase) == ("metal", "mott")
     assert not above.shells[0].R.any()
     assert above.chemical_potential == pytest.approx(1.002 * UC * (M + 1) / 2 * (M - 0.5))
@@ -27,7 +29,7 @@ def test_degenerate_bands_localise_at_the_known_U(kanamori_shell, solved, M):
 @pytest.mark.parametrize("doping", [0.1, 1e-3])
 def test_a_doped_mott_insulator_has_gutzwillers_weight(kanamori_shell, solved, doping):
     Z = solved(ldag.bethe([0.0], 1 - doping), [kanamori_shell(1, 2000.0)], 0).shells[0].Z
-    assert Z == pytest.approx(2 * doping / (1 + doping), rel=2e-3)
+    assert pytest.approx(2 * doping / (1 + doping), rel=2e-3) == Z
 
 
 @pytest.mark.parametrize("smearing", [0, 0.02])
@@ -43,7 +45,7 @@ def test_an_empty_or_full_orbital_leaves_one_band(kanamori_shell, solved, smeari
 @pytest.mark.parametrize("smearing", [0, 0.2])
 def test_a_free_empty_band_keeps_its_level_and_weight(kanamori_shell, solved, smearing):
     shell = solved(ldag.bethe([0.0, 5.0], 0.8), [kanamori_shell(2, 0.0)], smearing).shells[0]
-    assert shell.Z == pytest.approx(1, abs=1e-9)
+    assert pytest.approx(1, abs=1e-9) == shell.Z
     assert shell.levels[0].diagonal() == pytest.approx([0, 5], abs=1e-8)
 
 
@@ -52,7 +54,7 @@ def test_a_band_insulator_is_not_called_mott(kanamori_shell, solved, smearing):
     solution = solved(ldag.bethe([-2.0, 2.0], 2), [kanamori_shell(2, 1.0)], smearing)
     assert solution.energy.total == pytest.approx(-4 + 1.0, abs=1e-9)
     assert -1 + 1.0 < solution.chemical_potential < 1 + 2.0
-    assert solution.shells[0].Z == pytest.approx(1)
+    assert pytest.approx(1) == solution.shells[0].Z
     assert solution.shells[0].levels[0].diagonal() == pytest.approx([-2 + 1.0, 2 + 2.0])
 
 
@@ -90,11 +92,16 @@ def test_an_empty_orbital_fills_again_after_a_restart(kanamori_shell, solved):
     shells = [kanamori_shell(2, 1.0, 0.1)]
     empty, filling = solved(ldag.bethe([0.0, 4.0], 0.9), shells, 0).start, ldag.bethe([0.0, 0.3], 0.9)
     for start in (empty, ldag.Start(empty.R, empty.shifts)):
-        assert solved(filling, shells, 0, start=start).shells[0].R == pytest.approx(solved(filling, shells, 0).shells[0].R)
+        assert (
+            pytest.approx(solved(filling, shells, 0).shells[0].R)
+            == solved(filling, shells, 0, start=start).shells[0].R
+        )
 
 
 def test_too_few_iterations_are_reported(kanamori_shell):
-    solution = ldag.solve(ldag.bethe([0.0, 0.1], 1.6), [kanamori_shell(2, 3.0, 0.3)], smearing=0, max_iterations=2)
+    solution = ldag.solve(
+        ldag.bethe([0.0, 0.1], 1.6), [kanamori_shell(2, 3.0, 0.3)], smearing=0, max_iterations=2
+    )
     assert not solution.converged and "did not converge" in solution.warnings[0]
 
 
@@ -102,7 +109,10 @@ def test_a_slice_of_the_random_problems_converges(benchmark_module):
     convergence, problems = benchmark_module("convergence"), benchmark_module("random_problems")
     seeds = [seed for seed in range(90) if problems.random_problem(seed).orbital_count < 5 or seed < 30]
     # These once met a symmetry about to break, and an empty orbital in a rotated basis.
-    assert {convergence.record(seed).verdict for seed in [*seeds, 133, 405, 498, 907, 986]} <= {"minimum", "held"}
+    assert {convergence.record(seed).verdict for seed in [*seeds, 133, 405, 498, 907, 986]} <= {
+        "minimum",
+        "held",
+    }
 
 
 @pytest.mark.parametrize("seed", [38, 43, 51, 61])

@@ -15,7 +15,10 @@ import ldag
         (lambda b: {"weights": 2 * b.weights}, "weights sum to 2"),
         (lambda b: {"projectors": 0.9 * b.projectors}, "far from orthonormal"),
         (lambda b: {"projectors": b.projectors[0]}, "projectors has the shape"),
-        (lambda b: {"eigenvalues": np.where(b.eigenvalues > 1, np.nan, b.eigenvalues)}, r"eigenvalues\[0, 0, \d\] is NaN"),
+        (
+            lambda b: {"eigenvalues": np.where(b.eigenvalues > 1, np.nan, b.eigenvalues)},
+            r"eigenvalues\[0, 0, \d\] is NaN",
+        ),
         (lambda b: {"band_counts": np.full((1, 12), 2)}, "band_counts"),
         (lambda b: {"spinors": True}, "two columns for each orbital"),
     ],
@@ -35,7 +38,11 @@ def test_bad_bands(random_bands, change, message):
         ([[0]], {"method": "broyden"}, "method is 'broyden'"),
         ([[0]], {"symmetry": "D5h"}, "symmetry is 'D5h'"),
         ([[0]], {"memory_limit": 1000}, "over the memory limit"),
-        ([[0]], {"start": ldag.Start((np.ones((1, 3, 3)),), (np.ones((1, 3, 3)),))}, "start does not fit shell 1"),
+        (
+            [[0]],
+            {"start": ldag.Start((np.ones((1, 3, 3)),), (np.ones((1, 3, 3)),))},
+            "start does not fit shell 1",
+        ),
     ],
 )
 def test_bad_options(random_bands, kanamori_shell, orbitals, options, message):

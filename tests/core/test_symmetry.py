@@ -17,7 +17,7 @@ D_SHELL = [ldag.Shell(range(5), ldag.slater("d", 0.8, 0.1), "none")]
 def same_state(first, second, within=1e-7):
     assert first.energy.total == pytest.approx(second.energy.total, abs=within)
     for one, other in zip(first.shells, second.shells, strict=True):
-        assert one.R == pytest.approx(other.R, abs=within)
+        assert pytest.approx(other.R, abs=within) == one.R
         assert one.density == pytest.approx(other.density, abs=within)
         assert one.spin_squared == pytest.approx(other.spin_squared, abs=within)
 
@@ -30,19 +30,25 @@ def test_a_cubic_d_shell_agrees_with_and_without_symmetry(solved):
     same_state(found, threefold)  # T has complex representations
 
 
-@pytest.mark.parametrize("levels", [[0, 0, 0], [0, 0, 0.2], [0, 0.1, 0.2], [[0, 0.1, 0.1], [0.1, 0, 0.1], [0.1, 0.1, 0]]])
+@pytest.mark.parametrize(
+    "levels", [[0, 0, 0], [0, 0, 0.2], [0, 0.1, 0.2], [[0, 0.1, 0.1], [0.1, 0, 0.1], [0.1, 0.1, 0]]]
+)
 @pytest.mark.parametrize("J", [0.0, 0.3])
 def test_three_bands_agree_with_and_without_symmetry(kanamori_shell, solved, levels, J):
-    found, none = (solved(ldag.bethe(levels, 2.3), [kanamori_shell(3, 2.0, J)], 0, symmetry=s) for s in ("auto", "none"))
+    found, none = (
+        solved(ldag.bethe(levels, 2.3), [kanamori_shell(3, 2.0, J)], 0, symmetry=s) for s in ("auto", "none")
+    )
     assert found.shells[0].variational_dimension < none.shells[0].variational_dimension == 175
     same_state(found, none)
 
 
 def test_a_tilted_cubic_site_is_found_to_be_cubic(solved):
     D = rotation(2, Rotation.from_rotvec([0.2, -0.5, 0.4]).as_matrix())
-    upright, tilted = (solved(ldag.cubic(l, 6.0, kmesh=[6, 6, 6]), D_SHELL) for l in (CUBIC_FIELD, D @ CUBIC_FIELD @ D.T))
+    upright, tilted = (
+        solved(ldag.cubic(l, 6.0, kmesh=[6, 6, 6]), D_SHELL) for l in (CUBIC_FIELD, D @ CUBIC_FIELD @ D.T)
+    )
     assert tilted.shells[0].variational_dimension == 873
-    assert tilted.shells[0].R == pytest.approx(D @ upright.shells[0].R @ D.T, abs=1e-7)
+    assert pytest.approx(D @ upright.shells[0].R @ D.T, abs=1e-7) == tilted.shells[0].R
 
 
 def test_noise_is_averaged_and_reported_but_a_model_is_taken_exactly(solved):
@@ -56,8 +62,10 @@ def test_noise_is_averaged_and_reported_but_a_model_is_taken_exactly(solved):
 
 
 def test_a_symmetry_that_the_bands_break_is_refused():
-    with pytest.raises(ldag.InputError, match="break the requested symmetry by 0.1"):
-        ldag.solve(ldag.bethe(CUBIC_FIELD + np.diag([0.2, 0, 0, 0, 0]), 6.0), D_SHELL, smearing=0, symmetry="cubic")
+    with pytest.raises(ldag.InputError, match=r"break the requested symmetry by 0\.1 eV"):
+        ldag.solve(
+            ldag.bethe(CUBIC_FIELD + np.diag([0.2, 0, 0, 0, 0]), 6.0), D_SHELL, smearing=0, symmetry="cubic"
+        )
 
 
 def test_a_symmetry_that_only_the_bare_bands_have_is_dropped(kanamori_shell, solved):
@@ -92,7 +100,9 @@ def test_a_wedge_agrees_with_its_whole_zone(kanamori_shell, solved, symmetry):
     whole = np.concatenate([block_diag(u, 1) @ H @ block_diag(u, 1).T for u in cycles])
 
     def bands(hamiltonian, wedge=None):
-        full = ldag.Bands.from_hamiltonian(hamiltonian[None], np.full(len(hamiltonian), 1 / len(hamiltonian)), 3.5)
+        full = ldag.Bands.from_hamiltonian(
+            hamiltonian[None], np.full(len(hamiltonian), 1 / len(hamiltonian)), 3.5
+        )
         return replace(full, projectors=full.projectors[..., :3], wedge=wedge)
 
     shells = [kanamori_shell(3, 1.5, 0.2, "fll")]
