@@ -79,19 +79,14 @@ def _newton_step(recursion: Recursion, step: Step, descending: bool, accuracy: f
     gaps = np.maximum(np.abs(1 - linear.eigenvalues), 0.3 * step.change)
     gaps = gaps if descending else np.copysign(gaps, 1 - linear.eigenvalues)
     beyond = -linear.modes @ (linear.modes.T @ hessian @ (after.y - step.before.point.y) / gaps)
+    # What rounding, inexact steps and an anchor that has slid may add to the energy.
+    slack = step.noise + accuracy**2 * recursion.problem.system.scale
+    slack += abs((recursion.anchor - step.recursion.anchor) @ step.slip)
     for length in (1.0, 0.3):
         following = recursion.from_guess(step, shifted(recursion.problem, after, length * beyond), accuracy)
-        if following is not None and (
-            not descending or following.value < step.value + _slack(step, accuracy)
-        ):
+        if following is not None and (not descending or following.value < step.value + slack):
             return following
     return None
-
-
-def _slack(step: Step, accuracy: float) -> float:
-    """What rounding, inexact steps and a sliding anchor may add to the energy."""
-    slid = abs((step.fields - step.recursion.anchor) @ step.slip) if step.change > 1e-3 else 0.0
-    return step.noise + accuracy**2 * step.recursion.problem.system.scale + slid
 
 
 def shifted(problem: Problem, point: Point, move: Array) -> Array:

@@ -1,5 +1,6 @@
 """E[n⁰]: the lowest Gutzwiller energy at a given variational density matrix."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -146,9 +147,9 @@ def _run(
         raise InputError(
             "density cannot be reached by these bands and shells: give one nearer to the bands' own"
         )
-    changes: list[float] = []
-    step = fixed_point(step, scheme, tolerance, lambda step: bool(changes.append(step.change)))
-    return _Run(step, len(changes), bool(step.error < tolerance))
+    counter = itertools.count()
+    step = fixed_point(step, scheme, tolerance, lambda _: next(counter) < 0)  # counts, and never stops it
+    return _Run(step, next(counter), bool(step.error < tolerance))
 
 
 def _held_densities(problem: Problem, densities: list[Array]) -> list[Array]:
@@ -181,7 +182,8 @@ def _held_densities(problem: Problem, densities: list[Array]) -> list[Array]:
 
 
 def _result(run: _Run, zero_smearing: bool) -> FixedPoint:
-    state, matrices = run.state, {}
+    state = run.state
+    matrices: dict[int, Array] = {}
     spin = state.problem.system.spin
     for slot, site in state.itinerant:
         matrices |= dict(

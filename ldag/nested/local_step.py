@@ -198,7 +198,7 @@ def _newton(
 
     def along(start: Array, step: Array, length: float) -> tuple[tuple, float, float]:
         found = at(start + length * step)
-        return found, -found[2], -found[3] @ step
+        return found, -found[2], -float(found[3] @ step)
 
     ground, multipliers, value, mismatch = at(multipliers)
     noise = 1e-14 * (scale + abs(value) + np.abs(subspace.matrices[0]).max())

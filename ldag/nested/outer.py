@@ -153,7 +153,7 @@ def _advance(landscape: Landscape, inner: _Inner) -> Step | None:
         return step, value, force @ path
 
     noise = landscape.step.noise + 100 * inner.tolerance**2 * landscape.problem.system.scale
-    return line_search(trial, landscape.value, landscape.gradient @ direction, noise, 14)
+    return line_search(trial, landscape.value, float(landscape.gradient @ direction), noise, 14)
 
 
 def _escape(landscape: Landscape, inner: _Inner) -> Step | None:
