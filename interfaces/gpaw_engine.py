@@ -197,20 +197,7 @@ class GPAWEngine:
     def _kohn_sham(self, highest_band: int) -> KohnSham:
         settings, atoms = self.settings, self.orbitals.atoms.copy()
         bands = highest_band + _GUARD_BANDS + _SPARE_BANDS
-        plane_waves = (
-            atoms.cell.volume * (settings.cutoff / 3.81) ** 1.5 / (6 * np.pi**2)
-        )  # ħ²/2m = 3.81 eV Å²
-        if plane_waves < 4 * max(bands, 4 * len(atoms)):
-            raise InputError(
-                f"[dft]: cutoff = {settings.cutoff:g} eV gives too few plane waves for {self._name}"
-            )
-        kpoints = np.prod(settings.kmesh, dtype=float) / (
-            2 * len(self._operations) if self._operations else 1
-        )
-        size = 16 * plane_waves * (max(kpoints, 1) * max(bands, 4 * len(atoms)) + 1000)  # the rest is grids
-        memory.require(
-            int(size), "GPAW's wave functions", "use a smaller kmesh or cutoff", self._memory_limit
-        )
+        self._check_size(max(bands, 4 * len(atoms)))
         atoms.set_array("initial_magmoms", None)
         parameters = {
             "mode": {"name": "pw", "ecut": settings.cutoff, "force_complex_dtype": True},
@@ -223,6 +210,26 @@ class GPAWEngine:
         }
         atoms.pbc = True
         return KohnSham(atoms, parameters | dict(settings.gpaw), self._operations, bands)
+
+    def _check_size(self, bands: int) -> None:
+        """Refuse a basis too small for the bands, a grid too coarse for the basis, and too much memory."""
+        settings, cell = self.settings, self.orbitals.atoms.cell
+        largest_G = np.sqrt(settings.cutoff / 3.81)  # ħ²/2m = 3.81 eV Å²
+        plane_waves = cell.volume * largest_G**3 / (6 * np.pi**2)
+        if plane_waves < 4 * bands:
+            raise InputError(
+                f"[dft]: cutoff = {settings.cutoff:g} eV gives too few plane waves for {self._name}"
+            )
+        fewest = np.ceil(largest_G * cell.lengths() / np.pi).astype(int) + 1
+        grid = np.array(settings.gpaw.get("gpts", 1.4 * fewest), float)
+        if (grid < fewest).any():
+            raise InputError(f"[dft]: gpts is too coarse for the cutoff; give at least {fewest.tolist()}")
+        kpoints = np.prod(settings.kmesh, dtype=float) / (
+            2 * len(self._operations) if self._operations else 1
+        )
+        ranks = comm.size if (comm := mpi.world()) else 1
+        size = 16 * plane_waves * bands * max(kpoints / ranks, 1) + 1000 * grid.prod()
+        memory.require(size, "GPAW", "use a smaller kmesh, cutoff or gpts", self._memory_limit)
 
     def _diagonalise(self, highest_band: int | None) -> None:
         bands = None if highest_band is None else highest_band + _GUARD_BANDS

@@ -28,6 +28,7 @@ _HOW_TO_INSTALL = (
 )
 _LAUNCHER_VARIABLES = ("PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "I_MPI_MPIRUN")  # GPAW's list
 _MOST_EIGENSOLVER_SWEEPS = 60
+_JUMP = 20  # A density change that grows this much is a new phase, which the mixer's history would hold back.
 
 
 def require_gpaw() -> None:
@@ -55,6 +56,8 @@ class KohnSham:
 
     The density travels between crystals as a deformation: what it has beyond a sum of free atoms.
     """
+
+    _last_change: float
 
     def __init__(
         self,
@@ -88,7 +91,7 @@ class KohnSham:
         self._potentials = builder.create_potential_calculator()
         self._density = builder.density_from_superposition(self._basis)
         self._density.normalize(self._potentials.charge)
-        self._free_atoms = (self._density.nt_sR.data.copy(), self._density.D_asii.data.copy())
+        self._free_atoms = self._copy_of_density()
         self._waves: Any = None
         self._potential: Any = None
         self._restart_mixer()
@@ -149,9 +152,17 @@ class KohnSham:
 
         self._energies.set(band=band_energy / Ha, entropy=0.0)
         energy = float(self._energies.total_free * Ha)
+        density_in = self._copy_of_density()
         with self._natural_orbitals(density_matrix):
             self._density.update(self._waves)
+        density_out = self._copy_of_density()
         change = float(self._scf.mixer.mix(self._density) / self.electrons)
+        if change > _JUMP * self._last_change:
+            self._set_density(*density_in)
+            self._restart_mixer()
+            self._set_density(*density_out)
+            self._scf.mixer.mix(self._density)
+        self._last_change = change
         self._potential = None
         return self.comm.bcast((energy, change)) if self.comm else (energy, change)
 
@@ -166,8 +177,7 @@ class KohnSham:
 
         for axis, points in enumerate(self.grid, start=1):
             smooth = smooth if smooth.shape[axis] == points else resample(smooth, points, axis=axis)
-        self._density.nt_sR.data[:] = self._free_atoms[0] + smooth
-        self._density.D_asii.data[:] = self._free_atoms[1] + atomic
+        self._set_density(self._free_atoms[0] + smooth, self._free_atoms[1] + atomic)
         self._density.symmetrize(self._builder.ibz.symmetries)
         self._density.normalize(self._potentials.charge)
         self._potential = None
@@ -232,7 +242,14 @@ class KohnSham:
             arrays |= {f"smooth {index}": history._n_hsX, f"atomic {index}": history._D_hasii}
         return {name: array.data for name, array in arrays.items() if array is not None}
 
+    def _copy_of_density(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._density.nt_sR.data.copy(), self._density.D_asii.data.copy()
+
+    def _set_density(self, smooth: np.ndarray, atomic: np.ndarray) -> None:
+        self._density.nt_sR.data[:], self._density.D_asii.data[:] = smooth, atomic
+
     def _restart_mixer(self) -> None:
+        self._last_change = np.inf
         self._scf.mixer.reset()
         self._scf.mixer.trust_radius = None  # reset() keeps the last cycle's, which has shrunk to nothing
         self._scf.mixer.mix(self._density)
@@ -272,7 +289,6 @@ def _builder(
     from gpaw.dft import Parameters
 
     options = dict(parameters)
-    log = options.pop("txt", None)
     options["parallel"] = {"kpt": world.size, "domain": 1, "band": 1, "distribute_density": False}
     options["symmetry"] = "off"
     if operations is not None:
@@ -282,7 +298,7 @@ def _builder(
             "atommaps": [operation.images for operation in operations],
         }
     try:
-        builder = Parameters(**options).dft_component_builder(atoms, log=log, comm=world)
+        builder = Parameters(**options).dft_component_builder(atoms, log=None, comm=world)
     except Exception as error:  # GPAW has no one error for bad parameters.
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise InputError(f"[dft]: GPAW refuses xc, the gpaw options or an element ({reason})") from None

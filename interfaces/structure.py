@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,17 +111,17 @@ def _read_file(path: Path) -> Atoms:
     if not path.is_file():
         raise InputError(f"{path}: there is no such structure file")
     # Both libraries raise all kinds of errors on a file that they do not understand.
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _as_plain_text(path) as plain:
         warnings.simplefilter("ignore")
         try:
-            kind = ase.io.formats.filetype(str(path))
+            kind = ase.io.formats.filetype(str(plain))
             options = {"store_tags": True} if kind == "cif" else {}
-            atoms = ase.io.read(path, format=kind, parallel=False, do_not_split_by_at_sign=True, **options)
+            atoms = ase.io.read(plain, format=kind, parallel=False, do_not_split_by_at_sign=True, **options)
         except Exception as ase_error:
             from pymatgen.core import Structure
 
             try:
-                structure = Structure.from_file(path)
+                structure = Structure.from_file(plain)
             except Exception:
                 reason = " ".join(f"{type(ase_error).__name__} {ase_error}".split())[:120]
                 raise InputError(
@@ -134,6 +138,20 @@ def _read_file(path: Path) -> Atoms:
             "labels", np.array(atoms.info["_atom_site_label"], str)[atoms.arrays["spacegroup_kinds"]]
         )
     return atoms
+
+
+@contextmanager
+def _as_plain_text(path: Path) -> Iterator[Path]:
+    """The file, or a copy in UTF-8 if it starts with a byte-order mark, which neither library expects."""
+    with open(path, "rb") as file:
+        start = file.read(3)
+    if not start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        yield path
+        return
+    text = path.read_text("utf-8-sig" if start == codecs.BOM_UTF8 else "utf-16", errors="replace")
+    with TemporaryDirectory() as folder:
+        (copy := Path(folder) / path.name).write_text(text, "utf-8")
+        yield copy
 
 
 def _from_pymatgen(structure: Any, name: str) -> Atoms:

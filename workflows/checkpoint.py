@@ -130,8 +130,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 def _fingerprints(engine: GPAWEngine, input: Input) -> tuple[str, str]:
     settings, atoms = engine.settings, engine.orbitals.atoms
-    options = {key: value for key, value in settings.gpaw.items() if key != "txt"}
-    dft = [settings.xc, settings.cutoff, settings.kmesh, settings.smearing, options, engine.grid]
+    dft = [settings.xc, settings.cutoff, settings.kmesh, settings.smearing, settings.gpaw, engine.grid]
     dft += [atoms.numbers, atoms.positions, atoms.cell.array, engine.starting_moments, len(engine.symmetry)]
     limits = ("max_iterations", "tolerance", "threads", "memory_limit")
     solver = {key: value for key, value in input.solver.items() if key not in limits}

@@ -138,7 +138,7 @@ def solve_crystal(
         journal.keep(dft_free_energy=None if dft_failed else free_energy)
 
     loop = _loop(engine, input, start, journal, say)
-    warnings = [DFT_FAILED] if dft_failed else []
+    warnings = [DFT_FAILED, *loop.warnings] if dft_failed else [*loop.warnings]
     if not loop.solution.converged:
         warnings.append("the charge loop stopped because its Gutzwiller steps do not converge")
     elif not loop.converged:

@@ -14,6 +14,7 @@ from ldag import Bands, InputError, Shell, Solution
 from ldag.interfaces.engine import Engine
 from ldag.parallel import Team
 from ldag.workflows.input.dft import DENSITY_TOLERANCE, MAX_STEPS
+from ldag.workflows.rival_phases import RivalPhases
 
 _FAILURES_IN_A_ROW = 3
 
@@ -48,6 +49,7 @@ class LoopResult:
     converged: bool
     solution: Solution
     steps: tuple[LoopStep, ...]
+    warnings: tuple[str, ...]  # beyond the solution's
 
     @property
     def total_energy(self) -> float:
@@ -89,12 +91,13 @@ def loop_steps(
     earlier: Sequence[LoopStep] = (),
 ) -> Iterator[LoopResult]:
     """Yield the result so far after each of at most `max_steps` steps, counting on from `earlier` ones."""
-    steps, failures = tuple(earlier), 0
+    steps, failures, rivals = tuple(earlier), 0, RivalPhases()
     for _ in range(max_steps):
         began = time.process_time()
         bands = engine.bands()
         solving = time.process_time()
-        solution = ldag.solve(bands, shells, smearing=smearing, start=start, **solver)
+        options = solver | {"branch": "follow"} if rivals.following else solver
+        solution = ldag.solve(bands, shells, smearing=smearing, start=rivals.start or start, **options)
         density_matrix = _in_spins_of(bands, np.asarray(solution.density_matrix))
         gutzwiller_seconds = time.process_time() - solving
         report = engine.update(density_matrix)
@@ -113,9 +116,10 @@ def loop_steps(
             gutzwiller_seconds=gutzwiller_seconds,
         )
         steps += (step,)
-        converged = step.solved and abs(step.density_change) < density_tolerance
-        yield LoopResult(converged, solution, steps)
-        start, failures = (solution, 0) if step.solved else (start, failures + 1)
+        settled = abs(step.density_change) < density_tolerance
+        converged = step.solved and rivals.is_final(solution, step.total_energy, settled)
+        yield LoopResult(converged, solution, steps, rivals.warnings)
+        failures = 0 if step.solved else failures + 1
         if converged or failures == _FAILURES_IN_A_ROW:
             return
 

@@ -6,11 +6,11 @@ from ase import Atoms
 from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
-from ldag import InputError
+from ldag import InputError, Shell, kanamori
 from ldag.atom.harmonics import rotation
 from ldag.interfaces.band_window import unpacked
 from ldag.interfaces.gpaw_scf import M_IN_OUR_ORDER
-from ldag.workflows import gpaw_engine, run
+from ldag.workflows import charge_loop, gpaw_engine, run
 
 
 def numbers(tables):
@@ -103,6 +103,13 @@ def test_a_turned_crystal_has_the_same_t2g_shell(vanadium):
     assert np.allclose(second["shells"][0]["Z"], first["shells"][0]["Z"], atol=1e-4)
 
 
+def test_a_converged_mixer_does_not_hold_back_a_new_state(hydrogen):
+    engine = gpaw_engine(hydrogen())
+    for U, tolerance in ((1.0, 1e-7), (8.0, 1e-5)):
+        shells = [Shell([0], kanamori(1, U, 0.0))]
+        assert charge_loop(engine, shells, smearing=0.2, density_tolerance=tolerance, max_steps=12).converged
+
+
 def test_a_window_by_energy_equals_the_same_bands_by_number(hydrogen):
     atoms = Atoms("H", cell=[2.8, 2.8, 2.8], pbc=True)
     by_number, by_energy = (
@@ -127,7 +134,10 @@ def test_a_window_by_energy_equals_the_same_bands_by_number(hydrogen):
         ({}, {"bands": [1, 6], "kmesh": [900, 900, 900]}, "memory limit"),
         ({}, {"bands": [1, 6], "xc": "LAD"}, "GPAW refuses"),
         ({}, {"bands": [1, 6], "gpaw": {"mode": "lcao"}}, "unknown key 'mode'"),
-        ({}, {"bands": [1, 6], "gpaw": {"gpts": [8, 8, 12]}}, "gpts does not have the crystal's symmetry"),
+        ({}, {"bands": [1, 6], "gpaw": {"gpts": [12, 12, 16]}}, "gpts does not have the crystal's symmetry"),
+        ({}, {"bands": [1, 6], "gpaw": {"gpts": [2, 2, 2]}}, "too coarse"),
+        ({}, {"bands": [1, 6], "gpaw": {"gpts": [3000] * 3}}, "memory limit"),
+        ({}, {"bands": [1, 6], "gpaw": {"mixer": {"beta": "x"}}}, "numbers above zero"),
         ({}, {"bands": [1, 6], "spinpol": True}, "needs a start"),
         ({}, {"bands": [1, 6], "structure": None}, "structure is missing"),
         ({"atom": "Ti"}, {"bands": [1, 6]}, "'Ti' is not in the structure; use an element or one of V"),

@@ -1,5 +1,7 @@
 """The loop with an engine that a user might write: a lattice model with a Hartree potential."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
@@ -75,3 +77,39 @@ def test_a_report_that_is_not_finite_is_refused():
 
     with pytest.raises(ldag.InputError, match="not finite"):
         charge_loop(Diverging(), SHELLS, smearing=SMEARING)
+
+
+class Narrowing:
+    """Two half-filled bands whose width W falls with their kinetic energy: each phase favours the other."""
+
+    stiffness, reference = 10.0, ldag.cubic([0.0, 0.0], 2.0, kmesh=(7, 8, 9))
+
+    def __init__(self):
+        self.W = 1.0
+
+    def bands(self):
+        return replace(self.reference, eigenvalues=self.W * self.reference.eigenvalues)
+
+    def update(self, density_matrix):
+        bands = self.reference
+        kinetic = 2 * np.einsum("k,skn,sknn->", bands.weights, bands.eigenvalues, density_matrix).real
+        change = 1 + kinetic / self.stiffness - self.W
+        report = EngineReport(self.W * kinetic - self.stiffness * (self.W - 1) ** 2 / 2, abs(change))
+        self.W += 0.8 * change
+        return report
+
+
+@pytest.mark.parametrize(("U", "winner"), [(2.0, "metal"), (2.025, "mott")])
+def test_phases_that_undercut_each_other_are_both_converged(U, winner):
+    def shells(U):
+        return [ldag.Shell([0, 1], ldag.kanamori(2, U, 0.1 * U), "none")]
+
+    def followed(start_U):
+        start = ldag.solve(Narrowing().bands(), shells(start_U), smearing=0.005)
+        return charge_loop(Narrowing(), shells(U), smearing=0.005, start=start, branch="follow").total_energy
+
+    result = charge_loop(Narrowing(), shells(U), smearing=0.005)
+    assert result.converged
+    assert "phases compete" in result.warnings[0]
+    assert result.solution.shells[0].phase == winner
+    assert result.total_energy == pytest.approx(min(followed(1.9), followed(3.0)), abs=1e-6)

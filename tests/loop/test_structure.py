@@ -36,6 +36,14 @@ def test_files_and_objects_of_both_libraries_give_the_same_crystal(srvo3, tmp_pa
         assert space_group(atoms) == "Pm-3m (221)"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", ["POSCAR", "a.cif"])
+def test_a_file_saved_on_windows_is_read(srvo3, tmp_path, name, encoding):
+    ase.io.write(path := tmp_path / name, srvo3)
+    path.write_text(path.read_text(), encoding, newline="\r\n")
+    assert np.allclose(read_structure(path).positions, srvo3.positions)
+
+
 def test_sites_of_the_cubic_perovskite(srvo3):
     sites = find_sites(srvo3)
     assert [site.label for site in sites] == ["Sr", "V", "O1", "O2", "O3"]

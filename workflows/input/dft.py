@@ -39,9 +39,7 @@ def read_dft(table: Table, folder: Path) -> DFTInput:
         window=table.get("window", kinds.interval(kinds.number)),
         spinpol=table.get("spinpol", kinds.boolean),
         symmetry=table.get_or("symmetry", kinds.boolean, True),
-        gpaw=_gpaw_options(
-            Table(table.raw.get("gpaw", {}), f"{table.where} gpaw", _gpaw_kinds(folder)), folder
-        ),
+        gpaw=_gpaw_options(table),
         density_tolerance=table.get_or("density_tolerance", kinds.positive, DENSITY_TOLERANCE),
         max_steps=table.get_or("max_steps", kinds.count, MAX_STEPS),
     )
@@ -54,19 +52,23 @@ def _functional(value: Any) -> str:
     )
 
 
-def _gpaw_kinds(folder: Path) -> dict[str, Kind[Any]]:
+def _gpaw_options(dft: Table) -> dict[str, Any]:
     """The parameters of GPAW that leave the loop's assumptions intact."""
-    return {
+    allowed: dict[str, Kind[Any]] = {
         "charge": kinds.number,
         "gpts": kinds.list_of(kinds.count, 3),
-        "mixer": _name_or_table,
+        "mixer": _mixer,
         "setups": _name_or_table,
-        "txt": kinds.path_from(folder),
     }
+    table = Table(dft.raw.get("gpaw", {}), f"{dft.where} gpaw", allowed)
+    return {key: table.require(key, kind) for key, kind in allowed.items() if key in table}
 
 
-def _gpaw_options(table: Table, folder: Path) -> dict[str, Any]:
-    return {key: table.require(key, kind) for key, kind in _gpaw_kinds(folder).items() if key in table}
+def _mixer(value: Any) -> Any:
+    for key, entry in value.items() if isinstance(value, Mapping) else ():
+        if key != "name" and not (isinstance(entry, int | float) and entry > 0):
+            raise Unexpected("a table with a name and numbers above zero")
+    return _name_or_table(value)
 
 
 def _name_or_table(value: Any) -> Any:
