@@ -14,7 +14,7 @@ Array = NDArray[Any]
 
 def dagger(matrices: Array) -> Array:
     """The adjoint over the last two axes."""
-    return matrices.conj().swapaxes(-1, -2)
+    return (matrices.conj() if matrices.dtype.kind == "c" else matrices).swapaxes(-1, -2)
 
 
 def hermitian_part(matrices: Array) -> Array:

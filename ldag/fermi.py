@@ -24,9 +24,10 @@ def entropy(occupations: Array) -> Array:
 
 def susceptibility(energies: Array, kT: float) -> Array:
     """−(f_n − f_m)/(ε_n − ε_m) as [..., n, m], in a form that is exact for equal energies too."""
-    low = np.minimum(energies[..., :, None], energies[..., None, :])
-    gap = np.maximum(np.abs(energies[..., :, None] - energies[..., None, :]) / kT, 1e-30)
-    filled, empty = occupation(energies, kT), occupation(-energies, kT)
-    product = filled[..., :, None] * empty[..., None, :]
-    product = np.where(energies[..., :, None] == low, product, product.swapaxes(-1, -2))
-    return product * -np.expm1(-gap) / (gap * kT)
+    differences = (energies[..., None, :] - energies[..., :, None]) / kT
+    tail = np.exp(-np.minimum(np.abs(energies) / kT, 600.0))
+    likely, rare = 1 / (1 + tail), tail / (1 + tail)
+    filled, empty = np.where(energies > 0, rare, likely), np.where(energies > 0, likely, rare)
+    # f(1 − f′) is largest with the lower level first, and that is the order that the formula needs.
+    product, gap = filled[..., :, None] * empty[..., None, :], np.maximum(np.abs(differences), 1e-30)
+    return np.maximum(product, product.swapaxes(-1, -2)) * np.expm1(-gap) / (-kT * gap)

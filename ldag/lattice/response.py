@@ -83,7 +83,8 @@ def _changes(
         parts.append(half + dagger(half))
     for s in of_levels:
         parts.append(_sandwich(vectors[:, s.orbitals], s.matrices[:, chunk.channel], vectors[:, s.orbitals]))
-    parts.append((-dagger(vectors[:, correlated:]) @ vectors[:, correlated:])[None])
+    outside = vectors[:, correlated:]
+    parts.append((-dagger(outside) @ outside)[None] if outside.size else np.zeros_like(parts[-1][:1]))
     return np.ascontiguousarray(np.concatenate(parts))
 
 

@@ -65,13 +65,11 @@ def newton(
     for iteration in range(settings.max_iterations + 1):
         # A damped step says little about the multipliers, so the anchor waits for a fuller one.
         if not iteration or (not stalls and (reach.damping < FULL_STEP or reach.was_blind)):
-            stiffness = scale * max(300, min(10 / residual, 1e5 * _stiffening(problem, point)))
+            stiffness = scale * max(300, min(30 / residual, 1e5 * _stiffening(problem, point)))
             spring = spring_at(problem, point.sites, point.lattice.z, stiffness)
         tangent = Tangent.at(problem, point, expand(problem, point, spring))
-        last, residual = (
-            residual,
-            max(tangent.gradient_size / (2 * weight), tangent.expansion.violation, 1e-16),
-        )
+        last = residual
+        residual = max(tangent.gradient_size / (2 * weight), tangent.expansion.violation, 1e-16)
         if reach.was_blind and residual > last / 2:
             # Rounding is pushing φ along flat directions, and every such move disturbs the rest.
             reach = replace(reach, least_shift=min(30 * reach.least_shift, 1e-3))

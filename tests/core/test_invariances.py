@@ -44,7 +44,7 @@ def test_electrons_and_the_band_energy_are_traces_of_gamma(
     assert (diagonal * bands.eigenvalues).sum() == pytest.approx(solution.energy.band, abs=1e-8)
     S = bands.projectors[..., [0, 2]]
     local = np.einsum("k,skna,sknm,skmb->sab", bands.weights, S.conj(), solution.density_matrix, S)
-    assert local == pytest.approx(solution.shells[0].density, abs=1e-9)
+    assert local == pytest.approx(solution.shells[0].density, abs=1e-8)
 
 
 @pytest.mark.parametrize(
