@@ -73,12 +73,12 @@ def test_the_bilayers_solution_is_the_minimum_of_its_functional(drawn):
 
 
 def test_forward_recursion_slows_towards_Uc_and_newtons_method_does_not(drawn):
-    rows = drawn("convergence", convergence.rows([5.0, 9.8, 10.05]))
+    rows = drawn("convergence", convergence.rows([5.0, 9.9, 10.1]))
     U, Z, eigenvalue, forward, newton = (
         np.array(column(rows, name)) for name in ("U", "Z", "eigenvalue", "forward_steps", "newton_steps")
     )
     Uc = 3 * 32 / (3 * np.pi)
-    assert (np.diff(eigenvalue) > 0).all() and 0.97 < eigenvalue[-1] < 1
+    assert (np.diff(eigenvalue) > 0).all() and 0.98 < eigenvalue[-1] < 1
     # Near Uc, Z and 1 − eigenvalue vanish linearly, and the steps of the recursion go as the inverse.
     assert U[-1] - Z[-1] * (U[-1] - U[-2]) / (Z[-1] - Z[-2]) == pytest.approx(Uc, abs=2e-3)
     assert 1 - eigenvalue[-1] == pytest.approx(2 * (1 - U[-1] / Uc), rel=0.02)
