@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,18 +10,10 @@ from ldag import Bands, InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.bands import electrons_below
 from ldag.interfaces.material import Orbital
+from ldag.interfaces.refusals import located
 from ldag.parallel import Team
 
 _FAR_BELOW = 2.0  # eV
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put a file's name before the refusals of the core, which knows no files."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{source}: {error}") from None
 
 
 def check_filling(source: object, electrons: float | None, fermi_energy: float | None) -> None:
@@ -49,23 +39,13 @@ def filled_bands(
 ) -> Bands:
     """`Bands` that hold `electrons`, or as many as lie below `fermi_energy`."""
     check_filling(source, electrons, fermi_energy)
-    with naming(source):
+    with located(source):
         if electrons is not None:
             return Bands(eigenvalues, projectors, weights, electrons, **options)
         bands = Bands(eigenvalues, projectors, weights, 1e-6, **options)  # checks the arrays before their use
         assert fermi_energy is not None
         level = finite_number("fermi_energy", fermi_energy)
-        below = [
-            electrons_below(
-                bands.eigenvalues,
-                bands.weights,
-                energy,
-                smearing,
-                spinors=bands.spinors,
-                band_counts=bands.band_counts,
-            )
-            for energy in (level, 1e9)
-        ]
+        below = [count_below(bands, energy, smearing) for energy in (level, 1e9)]
         count, capacity = Team(bands.comm).sum(finite_array("electrons", below, real=True))
         if not 1e-6 < count < capacity - 1e-6:
             energies = bands.eigenvalues[bands.present]
@@ -74,6 +54,18 @@ def filled_bands(
                 f"{energies.max():.3f} eV; correct it, or give electrons"
             )
         return Bands(bands.eigenvalues, bands.projectors, bands.weights, float(count), **options)
+
+
+def count_below(bands: Bands, energy: float, smearing: float) -> float:
+    """The electrons that this rank's k-points hold at a Fermi energy."""
+    return electrons_below(
+        bands.eigenvalues,
+        bands.weights,
+        energy,
+        smearing,
+        spinors=bands.spinors,
+        band_counts=bands.band_counts,
+    )
 
 
 def low_filling_warning(source: object, bands: Bands, orbitals: tuple[Orbital, ...] | None) -> list[str]:

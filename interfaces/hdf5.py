@@ -10,10 +10,11 @@ import numpy as np
 
 from ldag import Bands, InputError, Wedge
 from ldag.interfaces.files import PathLike, atomic
-from ldag.interfaces.filling import filled_bands, naming
+from ldag.interfaces.filling import filled_bands
 from ldag.interfaces.hdf5_file import Node, open_hdf5
 from ldag.interfaces.material import Crystal, Material, Orbital
 from ldag.interfaces.projectors import overlap_error, projected
+from ldag.interfaces.refusals import located
 from ldag.interfaces.tight_binding import TightBinding, unique_vectors
 
 FORMAT_VERSION = 1
@@ -102,11 +103,7 @@ def _read(root: Node, electrons: float | None, fermi_energy: float | None, smear
             "weights) nor a DFTTools archive (dft_input); "
             f"it has {', '.join(map(str, root.keys()[:8])) or 'nothing'}"
         )
-    if (version := root.attribute("format_version")) and version.integer() > FORMAT_VERSION:
-        raise root.error(
-            f"has format version {version.integer()}, and this ldag reads up to {FORMAT_VERSION}; "
-            "upgrade ldag"
-        )
+    root.check_version(FORMAT_VERSION)
     if electrons is None and fermi_energy is None and (stored := root.attribute("electrons")):
         electrons = stored.number()
     eigenvalues = root["eigenvalues"].array(None, None, None, finite=False)
@@ -166,7 +163,7 @@ def _flag(node: Node | None) -> bool:
 def _wedge(group: Node, columns: int) -> Wedge:
     rotations = group["rotations"].array(None, columns, columns, kind=complex)
     flags = group["time_reversed"].array(len(rotations), kind=bool) if "time_reversed" in group else None
-    with naming(group.path):
+    with located(group.path):
         return Wedge(rotations, np.zeros(len(rotations), bool) if flags is None else flags)
 
 

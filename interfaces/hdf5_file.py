@@ -95,6 +95,13 @@ class Node:
                 return Node(value, self.path)
         return self[name] if name in self else None  # noqa: SIM401
 
+    def check_version(self, newest: int) -> None:
+        """Refuse a layout that a later ldag wrote."""
+        if (version := self.attribute("format_version")) and version.integer() > newest:
+            raise self.error(
+                f"has format version {version.integer()}, and this ldag reads up to {newest}; upgrade ldag"
+            )
+
     def array(self, *shape: int | None, kind: type = float, finite: bool = True) -> np.ndarray:
         """Numbers of this shape, in which None is any length. A complex number may be a last axis of 2."""
         values = self._values()

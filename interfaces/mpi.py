@@ -1,4 +1,4 @@
-"""Whether an MPI launcher started this process. mpi4py is imported only if one did."""
+"""This process's place among MPI ranks. mpi4py is imported only if a launcher started it."""
 
 import os
 from typing import Any
@@ -49,3 +49,10 @@ def world() -> Any:
 def is_first(comm: Any) -> bool:
     """Whether this is the rank that prints and writes."""
     return comm is None or bool(comm.rank == 0)
+
+
+def share(points: int, rank: int, ranks: int) -> range:
+    """One rank's k-points: consecutive, and as many as any other rank's to within one."""
+    if points < ranks:
+        raise InputError(f"{points} k-points cannot be shared between {ranks} ranks; use fewer ranks")
+    return range(points * rank // ranks, points * (rank + 1) // ranks)

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from ldag import memory
+from ldag.arrays import dagger, hermitian_part
 
 _PHASES_AT_ONCE = 1 << 21
 _SAME_SQUARE = 2e-3  # Å², between the squares of two bond lengths
@@ -100,7 +101,7 @@ class TightBinding:
         for start in range(0, len(kpoints), step):
             phases = np.exp(2j * np.pi * (kpoints[start : start + step] @ self.vectors.T))
             found[:, start : start + step] = phases @ flat
-        return _hermitian(found.reshape(len(flat), len(kpoints), self.size, self.size))
+        return hermitian_part(found.reshape(len(flat), len(kpoints), self.size, self.size))
 
     def on_mesh(self, mesh: Sequence[int], share: range | None = None) -> np.ndarray:
         """H[spin, k, a, b] on `mesh_points(mesh, share)`, by FFT and one plane of the mesh at a time."""
@@ -118,7 +119,7 @@ class TightBinding:
             values = np.fft.ifft2(folded.reshape(spins, *mesh[1:], -1), axes=(1, 2), norm="forward")
             first, stop = max(share.start, index * plane), min(share.stop, (index + 1) * plane)
             wanted = values.reshape(folded.shape)[:, first - index * plane : stop - index * plane]
-            found[:, first - share.start : stop - share.start] = _hermitian(wanted)
+            found[:, first - share.start : stop - share.start] = hermitian_part(wanted)
         return found
 
     def reordered(self, order: np.ndarray) -> TightBinding:
@@ -130,7 +131,7 @@ class TightBinding:
         vectors, where = unique_vectors(np.vstack([self.vectors, -self.vectors]))
         difference = np.zeros((len(self.blocks), len(vectors), self.size, self.size), complex)
         difference[:, where[:count]] = self.blocks
-        difference[:, where[count:]] -= self.blocks.conj().swapaxes(-1, -2)
+        difference[:, where[count:]] -= dagger(self.blocks)
         return float(np.abs(difference).max())
 
 
@@ -158,7 +159,3 @@ def mesh_of(kpoints: np.ndarray) -> tuple[int, ...] | None:
     if math.prod(mesh) != len(kpoints) or np.abs(steps - np.rint(steps)).max() > 1e-2:
         return None
     return mesh if len(unique_vectors(np.rint(steps).astype(int) % mesh)[0]) == len(kpoints) else None
-
-
-def _hermitian(matrices: np.ndarray) -> np.ndarray:
-    return (matrices + matrices.conj().swapaxes(-1, -2)) / 2

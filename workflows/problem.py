@@ -1,29 +1,17 @@
 """From a checked input to the arguments of `ldag.solve`: read the bands and build the shells."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Any
 
 import ldag
-from ldag import Bands, InputError, Interaction, Model, Progress, Shell, Solution, Start, interfaces
-from ldag.atom.harmonics import harmonics
+from ldag import Bands, Model, Progress, Shell, Solution, Start, interfaces
 from ldag.interfaces.material import Material, Selection
-from ldag.shell import USUAL_ORBITALS
-from ldag.workflows.input import BandsInput, Input, ShellInput
+from ldag.interfaces.refusals import located
+from ldag.workflows.input import BandsInput, Input
 from ldag.workflows.shares import dealt_out
-
-
-class Labels(Protocol):
-    """What is known about the projector columns. A `Material` is one such."""
-
-    def select(self, atom: str, orbitals: str) -> list[Selection]: ...
-
-    def harmonics(self, columns: Sequence[int]) -> np.ndarray | None: ...
+from ldag.workflows.shells import build_shells
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +40,6 @@ class Problem:
                 progress=progress,
                 **self.input.solver | options,
             )
-
-
-@contextmanager
-def located(where: str) -> Iterator[None]:
-    """Add the place in the input to refusals from code that does not know it."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{where}: {error}") from None
 
 
 def build_problem(input: Input, like: Problem | None = None, comm: Any = None) -> Problem:
@@ -112,115 +91,3 @@ def _model(input: Input, table: BandsInput, comm: Any) -> Model | Material:
         memory_limit=input.solver.get("memory_limit"),
     )
     return bands if isinstance(bands, Model) else Material(bands, source="the model")
-
-
-def build_shells(
-    tables: Sequence[ShellInput], labels: Labels | None, orbital_count: int | None = None, cells: int = 1
-) -> tuple[list[Shell], list[Selection]]:
-    """One shell for each site that each table matches, and those sites.
-
-    In a supercell of `cells` cells, listed orbitals that all lie in the first cell stand for every cell.
-    """
-    listed = [column for table in tables if isinstance(table.orbitals, tuple) for column in table.orbitals]
-    per_cell = (orbital_count or 0) // cells
-    offsets = [cell * per_cell for cell in range(cells)] if max(listed, default=0) < per_cell else [0]
-    shells, sites = [], []
-    owners: dict[int, int] = {}
-    for number, table in enumerate(tables, start=1):
-        with located(table.where):
-            matched = _matched(table, labels, offsets)
-            for site, moment in zip(matched, _moments(table, matched), strict=True):
-                for column in site.columns:
-                    if orbital_count is not None and column >= orbital_count:
-                        raise InputError(
-                            f"orbitals lists {column + 1}, but the bands have only {orbital_count}"
-                        )
-                    if owners.setdefault(column, number) != number:
-                        raise InputError(
-                            f"orbital {column + 1} is in [[shell]] {owners[column]} too; "
-                            "change orbitals so that each is in one shell"
-                        )
-                sites.append(replace(site, harmonics=_harmonics(table, site, labels)))
-                shells.append(_shell(table, sites[-1], moment))
-    return shells, sites
-
-
-def _matched(table: ShellInput, labels: Labels | None, offsets: list[int]) -> list[Selection]:
-    if isinstance(table.orbitals, str):
-        assert labels is not None and table.atom is not None
-        return labels.select(table.atom, table.orbitals)
-    copies = [tuple(column + offset for column in table.orbitals) for offset in offsets]
-    return [
-        Selection(columns, None, "orbitals " + ",".join(str(c + 1) for c in columns)) for columns in copies
-    ]
-
-
-def _moments(table: ShellInput, sites: list[Selection]) -> Sequence[Any]:
-    moments = table.moment or (None,)
-    if len(moments) == 1:
-        return moments * len(sites)
-    if len(moments) != len(sites):
-        raise InputError(
-            f"moment lists {len(moments)} values, one for each site, but the shell has {len(sites)} "
-            f"({'; '.join(site.site for site in sites)}). A vector takes double brackets: [[x, y, z]]"
-        )
-    return moments
-
-
-def _harmonics(table: ShellInput, site: Selection, labels: Labels | None) -> np.ndarray | None:
-    """What the orbitals are: as the input says, else as the files say, else as their number implies."""
-    size, needed = len(site.columns), table.interaction == "slater" or table.spin_orbit != 0
-    if table.harmonics is not None:
-        found = harmonics(table.harmonics)
-        if found.shape[1] != size:
-            raise InputError(f"harmonics describes {found.shape[1]} orbitals, but the shell has {size}")
-        return found
-    if site.harmonics is not None:
-        return site.harmonics
-    try:
-        if labels is not None and (labelled := labels.harmonics(site.columns)) is not None:
-            return labelled
-    except InputError:
-        if needed:
-            raise
-    if not needed:
-        return None
-    if (name := table.orbitals if isinstance(table.orbitals, str) else USUAL_ORBITALS.get(size)) is None:
-        options = (
-            'harmonics = "t2g" (in the order xz, yz, xy) or "p" (z, x, y), or list' if size == 3 else "list"
-        )
-        raise InputError(
-            f"{'spin_orbit' if table.spin_orbit else 'a Slater interaction'} needs to know what these {size} "
-            f'orbitals are; add {options} their names, as in harmonics = ["dxy", "dyz", "dxz"]'
-        )
-    return harmonics(name)
-
-
-def _shell(table: ShellInput, site: Selection, moment: Any) -> Shell:
-    return Shell(
-        site.columns,
-        _interaction(table, site),
-        table.double_counting,
-        nominal_electrons=table.nominal_electrons,
-        moment=moment,
-        spin_orbit=table.spin_orbit,
-        harmonics=site.harmonics,
-        valences=table.valences,
-    )
-
-
-def _interaction(table: ShellInput, site: Selection) -> Interaction:
-    size = len(site.columns)
-    if table.interaction == "kanamori":
-        return ldag.kanamori(size, table.U, table.J, table.U_prime)
-    if table.interaction == "slater":
-        assert site.harmonics is not None
-        return ldag.slater(site.harmonics, table.U, table.J)
-    from ldag.interfaces.interaction_file import read_tensor
-
-    assert table.tensor is not None
-    with located("tensor"):
-        tensor = read_tensor(table.tensor, size) if isinstance(table.tensor, Path) else table.tensor
-        if tensor.shape != (size,) * 4:
-            raise InputError(f"its shape is {tensor.shape}, but {size} orbitals need {(size,) * 4}")
-        return Interaction(np.array(tensor), table.average_U, table.average_J)

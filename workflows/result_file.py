@@ -105,11 +105,7 @@ def _opened(path: PathLike) -> Iterator[Node]:
     with open_hdf5(path, np.inf) as root:
         if (kind := root.attribute("format")) is None or kind.texts() != [FORMAT]:
             raise InputError(f"{path}: is not a result of ldag; give a file that `ldag run --output` wrote")
-        if (version := root.attribute("format_version")) and version.integer() > FORMAT_VERSION:
-            raise InputError(
-                f"{path}: has format version {version.integer()}, and this ldag reads up to "
-                f"{FORMAT_VERSION}; upgrade ldag"
-            )
+        root.check_version(FORMAT_VERSION)
         try:
             yield root
         except InputError:

@@ -47,10 +47,8 @@ def dealt_out(comm: Any, read: Callable[[], Material]) -> Material:
         assert whole is not None
         return whole
     count = comm.bcast(whole and len(whole.bands.weights))
-    if count < comm.size:
-        raise InputError(f"{count} k-points cannot be shared between {comm.size} ranks; use fewer ranks")
-    ends = [count * rank // comm.size for rank in range(comm.size + 1)]
-    bands, rest = comm.scatter(whole and [_share(whole, k) for k in map(slice, ends, ends[1:])])
+    shares = [mpi.share(count, rank, comm.size) for rank in range(comm.size)]
+    bands, rest = comm.scatter(whole and [_share(whole, slice(k.start, k.stop)) for k in shares])
     return Material(Bands(**bands, comm=comm), **rest, load_hopping=whole.load_hopping if whole else None)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ldag import InputError, memory
 from ldag.arrays import dagger, finite_number
-from ldag.interfaces import spinors
+from ldag.interfaces import mpi, spinors
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.filling import check_filling, filled_bands, low_filling_warning
 from ldag.interfaces.material import Material
@@ -194,8 +194,4 @@ def _on_dft_mesh(
 
 
 def _share(points: int, comm: Communicator | None) -> range:
-    """This rank's k-points: consecutive, and as many as any other rank's to within one."""
-    rank, size = (comm.rank, comm.size) if comm else (0, 1)
-    if points < size:
-        raise InputError(f"{points} k-points cannot be shared between {size} ranks; use fewer ranks")
-    return range(points * rank // size, points * (rank + 1) // size)
+    return mpi.share(points, comm.rank, comm.size) if comm else range(points)

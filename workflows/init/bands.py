@@ -6,8 +6,8 @@ import numpy as np
 
 from ldag import InputError
 from ldag.atom.harmonics import SETS
-from ldag.bands import electrons_below
 from ldag.interfaces import Material, read_hdf5, read_wannier90
+from ldag.interfaces.filling import count_below
 from ldag.interfaces.hdf5_file import open_hdf5
 from ldag.interfaces.wannier90.fermi_energy import stated_fermi_energies
 from ldag.interfaces.wannier90.seed import Seed
@@ -76,14 +76,7 @@ def _count(seed: Seed, material: Material) -> tuple[tuple[float, str] | None, li
         if not energies.min() < level < energies.max():
             remarks.append(f"Warning: the Fermi energy of {level:g} eV in {path.name} lies outside the bands")
             continue
-        found = electrons_below(
-            bands.eigenvalues,
-            bands.weights,
-            level,
-            SMEARING,
-            spinors=bands.spinors,
-            band_counts=bands.band_counts,
-        )
+        found = count_below(bands, level, SMEARING)
         whole = (
             abs(found - round(found)) < _NEARLY_WHOLE
             and 0 < round(found) < bands.degeneracy * bands.present[:, 0].sum()

@@ -41,11 +41,6 @@ class Input:
         return _name(self.path)
 
     @property
-    def folder(self) -> Path:
-        """What relative paths start from."""
-        return _folder(self.path)
-
-    @property
     def smearing(self) -> float:
         table = self.bands or self.dft
         assert table is not None
@@ -68,7 +63,7 @@ def read_input(source: Source) -> Input:
 
 def check_tables(given: Mapping[str, Any], path: Path | None = None, text: str | None = None) -> Input:
     """Check tables that come, or once came, from the file `path`."""
-    name, folder = _name(path), _folder(path)
+    name, folder = _name(path), path.parent if path else Path()
     top = Table(_plain(given), name, TABLES, _HOME_OF_KEY)
     tables = top.raw
     if isinstance(tables.get("shell"), dict):  # [shell] in place of [[shell]]
@@ -103,10 +98,6 @@ def _zero_levels(model: BandsInput, shells: list[ShellInput]) -> np.ndarray:
 
 def _name(path: Path | None) -> str:
     return str(path) if path else "the input"
-
-
-def _folder(path: Path | None) -> Path:
-    return path.parent if path else Path()
 
 
 def _plain(value: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ldag.interfaces.spinors import ORDERS
 from ldag.workflows.input import table as kinds
 from ldag.workflows.input.table import Table, Unexpected
 
@@ -75,7 +76,7 @@ def read_bands(table: Table, folder: Path) -> BandsInput:
         fermi_energy=table.get("fermi_energy", kinds.number),
         kmesh=table.get("kmesh", kinds.list_of(kinds.count, 3)),
         supercell=table.get("supercell", _supercell),
-        spinor_order=table.get("spinor_order", kinds.choice("alternating", "up-first")),
+        spinor_order=table.get("spinor_order", kinds.choice(*ORDERS)),
         window=table.get("window", kinds.interval(kinds.number)),
         half_bandwidth=table.get("half_bandwidth", _half_bandwidth) or 1.0,
         levels=table.get("levels", _levels),

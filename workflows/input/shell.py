@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ldag.atom.double_counting import KINDS as DOUBLE_COUNTINGS
+from ldag.atom.harmonics import SETS
 from ldag.workflows.input import table as kinds
 from ldag.workflows.input.table import Table, Unexpected
-
-SHELL_NAMES = ("s", "p", "d", "f", "t2g", "eg")
-DOUBLE_COUNTINGS = ("fll", "amf", "held", "nominal", "none")
 
 Moment = float | tuple[float, ...]  # along z, or a vector
 
@@ -93,7 +92,7 @@ def read_shell(table: Table, folder: Path, is_model: bool) -> ShellInput:
 
 def _orbitals(value: Any) -> str | tuple[int, ...]:
     if isinstance(value, str):
-        return kinds.choice(*SHELL_NAMES)(value)
+        return kinds.choice(*SETS)(value)
     listed = kinds.list_of(kinds.count)(value)
     if len(set(listed)) < len(listed):
         raise Unexpected("a list that holds each orbital once")
@@ -103,7 +102,7 @@ def _orbitals(value: Any) -> str | tuple[int, ...]:
 def _harmonics(value: Any) -> str | tuple[str, ...]:
     if kinds.depth(value):
         return tuple(name.lower() for name in kinds.list_of(kinds.text)(value))
-    return kinds.choice(*SHELL_NAMES)(value)
+    return kinds.choice(*SETS)(value)
 
 
 def _tensor(value: Any) -> np.ndarray:

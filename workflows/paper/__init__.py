@@ -3,13 +3,12 @@
 Energies are in half bandwidths, and the smearing is zero.
 """
 
-import csv
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ldag.interfaces.files import atomic
+from ldag.workflows.outputs import save_figure, write_records
 from ldag.workflows.paper import bilayer, convergence, dimensions, five_bands, two_bands
 from ldag.workflows.paper.common import Row
 
@@ -43,11 +42,7 @@ def write(folder: Path, name: str, rows: list[Row]) -> None:
     from matplotlib.figure import Figure
 
     table, picture = files_of(folder, name)
-    with atomic(table) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+    write_records(table, rows)
     figure = Figure(figsize=EXHIBITS[name].inches, layout="constrained")
     EXHIBITS[name].draw(figure, [row for row in rows if row.get("converged", True)])
-    with atomic(picture) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+    save_figure(picture, figure)

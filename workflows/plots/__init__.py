@@ -10,8 +10,9 @@ import numpy as np
 
 from ldag import InputError
 from ldag.arrays import finite_array, finite_number
-from ldag.interfaces.files import PathLike, atomic, check_writable
+from ldag.interfaces.files import PathLike, check_writable
 from ldag.spectra import LEAST_WEIGHT
+from ldag.workflows.outputs import save_figure
 from ldag.workflows.plots import tables
 from ldag.workflows.plots.bands import BandStructure, NoBandsError, bands_of, wannier_notes
 from ldag.workflows.plots.dos import DensityOfStates, dos_of
@@ -56,8 +57,7 @@ def write_plots(
     def save(name: str, figure: Any) -> None:
         if not result.converged:
             figure.suptitle("NOT CONVERGED", color="C3")
-        with atomic(named(f"{name}.{format}")) as temporary:
-            figure.savefig(temporary, format=format, dpi=140)
+        save_figure(named(f"{name}.{format}"), figure, dpi=140)
 
     check_writable(prefix.with_name(f"{prefix.name}.dos.csv"))
     notes = [*wannier_notes(source), *_mott_notes(result)]

@@ -20,9 +20,9 @@ from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
 from ldag.parallel import SERIAL
 from ldag.shell import vector
 from ldag.spectra import States
-from ldag.workflows.problem import build_shells
 from ldag.workflows.result import Result
 from ldag.workflows.result_file import read_result
+from ldag.workflows.shells import build_shells
 
 _LEAST_SMEARING = 1e-6
 _SHELL_CHARACTER = 0.3  # a state with this share on the shells belongs in the picture

@@ -1,13 +1,12 @@
 """What the plots show, as CSV. docs/plots.md lists the columns."""
 
-import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ldag.interfaces.files import atomic
+from ldag.workflows.outputs import write_table
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
 from ldag.workflows.result import Result
@@ -66,7 +65,4 @@ def _by_spin(names: Sequence[str], values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows([f"{x:z.8g}" if isinstance(x, float) else x for x in row] for row in rows)
+    write_table(path, header, ([f"{x:z.8g}" if isinstance(x, float) else x for x in row] for row in rows))

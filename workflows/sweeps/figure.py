@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ldag.interfaces.files import atomic
+from ldag.workflows.outputs import save_figure
 from ldag.workflows.report import by_orbital
 from ldag.workflows.sweeps.points import Point, Sweep
 
@@ -56,8 +56,7 @@ def draw(path: Path, sweep: Sweep) -> None:
         if any(found.kind == "crossing" for found in sweep.transitions):
             keys.append(Line2D([], [], color="0.6", linewidth=0.8, label="energies cross"))
         figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), frameon=False)
-    with atomic(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+    save_figure(path, figure)
 
 
 def _plot(axes: Any, sweep: Sweep, heights: dict[Point, float], color: str) -> None:

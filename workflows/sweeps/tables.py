@@ -1,6 +1,5 @@
 """A sweep as rows of numbers, and as CSV. docs/sweeps.md lists the columns."""
 
-import csv
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ldag.interfaces.files import atomic
+from ldag.workflows.outputs import write_records, write_table
 from ldag.workflows.report import by_orbital
 from ldag.workflows.sweeps.points import Point, Sweep
 
@@ -63,7 +62,7 @@ class PointTable:
 
     def write(self) -> None:
         if rows := point_rows(self.sweep):
-            _write(self.path, list(rows[0]), rows)
+            write_records(self.path, rows)
         self._due = time.monotonic() + _SECONDS_PER_ROW * len(rows)
 
     def refresh(self) -> None:
@@ -77,18 +76,5 @@ def write_transitions(path: Path, sweep: Sweep) -> None:
         entries = [
             x for index, Z in zip(found.branches, found.smallest_Z, strict=True) for x in (index + 1, Z)
         ]
-        rows.append(
-            {
-                "kind": found.kind,
-                sweep.key: found.value,
-                **dict(zip(_TRANSITION_COLUMNS, entries, strict=False)),
-            }
-        )
-    _write(path, ["kind", sweep.key, *_TRANSITION_COLUMNS], rows)
-
-
-def _write(path: Path, columns: list[str], rows: list[Row]) -> None:
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, columns, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+        rows.append([found.kind, found.value, *entries, *[None] * (len(_TRANSITION_COLUMNS) - len(entries))])
+    write_table(path, ["kind", sweep.key, *_TRANSITION_COLUMNS], rows)
