@@ -14,6 +14,8 @@ from ldag.symmetry.detect import Evidence, find_symmetry
 from ldag.symmetry.group import Group, diagonal_group
 
 ANSATZES = ("full", "simplified", "diagonal")
+SCATTERING_ENERGY = 3.4  # of two particles and two holes, in root-mean-square hoppings
+FIRST_REACH = 1.2  # the largest β × the spread of H that a start may have
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,17 @@ class Embedding:
         exponent = np.einsum("iab,ba->i", basis, logit).real @ self.operators.densities
         top = np.maximum(np.linalg.eigvalsh(logit), 0).sum()
         return self.state(self.space.function(lambda x: np.exp((x - top) / 2), exponent))
+
+    def correlated(self, c: Array, mean_field: Array, width: float) -> Array:
+        """exp(−β(H − mean_field)) c: first-order perturbation theory, held back where it would go too far."""
+        space, fluctuation = self.space, self.atomic - mean_field
+        image = space.product(fluctuation, c)
+        mean = np.vdot(c, image).real
+        spread = max(float(np.linalg.norm(image - mean * c)), 1e-300)
+        beta = FIRST_REACH * np.tanh(spread / (SCATTERING_ENERGY * width * FIRST_REACH)) / spread
+        factor = space.function(lambda energy: np.exp(np.clip(beta * (mean - energy), -6, 6)), fluctuation)
+        c = self.restrict(space.product(factor, c))
+        return c / np.linalg.norm(c)
 
     def with_electrons(self, c: Array, electrons: float) -> Array:
         """c × exp(a N), normalised, with the a that gives this mean."""

@@ -78,8 +78,14 @@ class Space:
             yield flat[..., span].reshape(*flat.shape[:-1], sector.copies, sector.copies)
 
     def reduced(self, operator: Callable[[int], Array]) -> Array:
-        """The flat form of an invariant operator, given its Fock matrix for each N."""
-        parts = [(dagger(W) @ operator(N) @ W)[inside] for N, (W, inside) in self._first_rows.items()]
+        """The flat form of an operator's invariant part, given its Fock matrix for each N."""
+        if self.group.keeps_interaction:
+            # Every operator of the problem is then invariant already, and one row tells all.
+            parts = [(dagger(W) @ operator(N) @ W)[inside] for N, (W, inside) in self._first_rows.items()]
+        else:
+            matrices = {N: operator(N) for N in self.numbers}
+            rows = ((s.vectors.swapaxes(0, 1), matrices[s.electrons]) for s in self.sectors)
+            parts = [(dagger(W) @ matrix @ W).mean(axis=0).ravel() for W, matrix in rows]
         flat = np.concatenate(parts)
         return flat.real.copy() if self.dtype.kind == "f" else flat.astype(complex)
 

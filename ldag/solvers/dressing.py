@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function
-from ldag.atom import fock
 from ldag.local.operators import charge_matrices
 from ldag.local.renormalisation import EDGE, LOCALISED_Z
 from ldag.solvers.sites import Site
@@ -79,8 +78,6 @@ def _one_channel(R: Array, density: Array, levels: Array, shell_density: Array, 
 
 
 def _hartree_fock(site: Site, density: Array) -> Array:
-    V, (matrices, places) = fock.with_spin(site.tensor), charge_matrices(site.group)
+    matrices, places = charge_matrices(site.group)
     potential = site.double_counting.potential(site.charges(components(matrices, density)))[places]
-    return (
-        site.levels + np.einsum("abcd,db->ac", V - V.swapaxes(2, 3), density) - combine(potential, matrices)
-    )
+    return site.hartree_fock(density) - combine(potential, matrices)

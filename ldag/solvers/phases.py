@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ldag.arrays import Array, components, matrix_function
+from ldag.atom.spin import Spin
 from ldag.lattice.response import assemble
 from ldag.lattice.step import fill_to_count
 from ldag.local.mott import Localised, localise
@@ -19,6 +20,7 @@ from ldag.solvers.newton import Outcome, Settings
 from ldag.solvers.problem import Problem, Shells
 from ldag.solvers.sites import Site, System
 from ldag.solvers.state import State, counts_at, mott_density, with_density
+from ldag.symmetry.group import reversal
 
 CORRELATED_Z = 0.5  # below this, other minima are looked for
 
@@ -46,22 +48,23 @@ class Search:
                 self._relax(problem, first, "restart") if first and _keeps_moments(problem, first) else []
             )
         if not states or not states[0].converged or states[0].smallest_Z == 0:
-            states += self._relax(problem, starts.uncorrelated(problem), "start")
+            states += self._relax(problem, starts.from_bands(problem), "start")
         metal = _ranked(states)[0]
         if transfer.has_run_away(problem, metal.counts):
             steered = replace(self, method=partial(self.method, steer=transfer.at_fixed_potentials))
-            held = steered._relax(problem, starts.uncorrelated(problem), "fixed potentials", 40)
+            held = steered._relax(problem, starts.from_bands(problem), "fixed potentials", 40)
             if held and held[0].converged and not transfer.has_run_away(problem, held[0].counts):
                 return [replace(held[0], at_fixed_potentials=True), *_ranked(states)]
         insulators = list(self._mott_candidates(metal))
         undercut = any(state.total_energy < metal.total_energy for state in insulators)
         if metal.outcome is not None and (undercut or not metal.converged or metal.smallest_Z < CORRELATED_Z):
-            first = starts.nearly_atomic(metal.problem, metal.outcome.point, 1.0)
+            first = starts.nearly_atomic(metal.problem, metal.outcome.point)
             states += self._relax(metal.problem, first, "atomic start")
         if not any(state.converged for state in states):
             return _ranked(states)  # an insulator cannot be called the lowest while the metal is unknown
         best, *others = _ranked(states + [state for state in insulators if state.is_stationary])
-        return (self._band_insulator(best) or [best]) + others
+        best = (self._band_insulator(best) or self._turned_over(best) or [best])[0]
+        return [best, *(state for state in others if not _is_same(state, best))]
 
     def followed(self, start: Start) -> list[State]:
         """The stationary state nearest to `start`, stable or not. Its Mott shells stay Mott."""
@@ -84,7 +87,7 @@ class Search:
         ):
             return []
         problem, limit = Problem(self.system, self.shells, {}), state.total_energy + 1e-7 * self.system.scale
-        found = self._relax(problem, starts.uncorrelated(problem, determinants), "band insulator")
+        found = self._relax(problem, starts.from_bands(problem, determinants), "band insulator")
         if found and found[0].converged and not found[0].problem.mott and found[0].total_energy < limit:
             return found
         if _hops_between(problem, determinants):
@@ -92,10 +95,27 @@ class Search:
         filled = {i: with_density(sites[i], mott, determinants[i]) for i, mott in state.problem.mott.items()}
         return [replace(state, problem=replace(state.problem, mott=filled), is_band_insulator=True)]
 
+    def _turned_over(self, state: State) -> list[State]:
+        """If the moments ended against the ones asked for, the time-reversed state, where that is as low."""
+        asked = (
+            (slot.site.moment, site.density) for slot, site in state.itinerant if slot.site.moment is not None
+        )
+        if not state.converged or sum(np.trace(moment @ density).real for moment, density in asked) > -1e-3:
+            return []
+        densities = {}
+        for slot, site in state.itinerant:
+            theta = reversal(Spin.SPINOR, slot.site.group.modes)
+            densities[slot.index] = slot.site.group.symmetrised(
+                (theta @ site.density.conj() @ theta.T)[None]
+            )[0]
+        found = self._relax(state.problem, starts.from_bands(state.problem, densities), "turned over")
+        limit = state.free_energy + 1e-6 * self.system.scale
+        return [one for one in found if one.converged and one.free_energy < limit]
+
     def _bare(self, problem: Problem) -> list[State]:
         """Without interaction the bands' own state is exact: only a flat band's entropy could lower it."""
         nearest = replace(self, method=partial(self.method, descending=False))
-        states = nearest._relax(problem, starts.uncorrelated(problem), "start")
+        states = nearest._relax(problem, starts.from_bands(problem), "start")
         return [
             replace(state, outcome=state.outcome and replace(state.outcome, stable=True)) for state in states
         ]
@@ -109,7 +129,7 @@ class Search:
             return []
 
         def collapses(point: Point) -> bool:
-            return bool(counts := _collapsed(problem, point)) and _has_room(problem, counts)
+            return bool(counts := _collapsed(problem, point)) and self._freeze(problem, counts) is not None
 
         settings = self.settings(stage, problem.mott_energy)
         settings = replace(settings, interrupt=collapses, max_iterations=min(settings.max_iterations, most))
@@ -150,9 +170,15 @@ class Search:
             {i: state and replace(state, amplitudes=None) for i, state in own.items()}
         )
         states = {i: state for part in shared for i, state in part.items()} | own
-        if any(state is None for state in states.values()):
+        # Without a gap, as at a negative U, the shell would rather mix two valences than hold this one.
+        if any(state is None or state.gap[0] > state.gap[1] for state in states.values()):
             return None
         return replace(problem, mott={**problem.mott, **{i: s for i, s in states.items() if s is not None}})
+
+
+def _is_same(first: State, second: State) -> bool:
+    close = abs(first.total_energy - second.total_energy) < 1e-7 * first.problem.system.scale
+    return close and first.phases == second.phases
 
 
 def _ranked(states: list[State]) -> list[State]:
@@ -160,8 +186,7 @@ def _ranked(states: list[State]) -> list[State]:
     best: dict[tuple[object, ...], list[State]] = {}
     for state in states:
         alike = best.setdefault((state.converged, *sorted(state.phases.items())), [])
-        close = 1e-8 * state.problem.system.scale
-        if all(abs(state.total_energy - other.total_energy) > close for other in alike):
+        if not any(_is_same(state, other) for other in alike):
             alike.append(state)
     groups = [sorted(alike, key=lambda state: state.free_energy) for alike in best.values()]
     # A state that did not converge comes first if it is clearly lower: then the answer is not known.

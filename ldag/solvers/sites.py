@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ldag.arrays import Array, combine, components, dagger, matrix_function, real_if_possible
+from ldag.atom import fock
 from ldag.atom.double_counting import DoubleCounting, double_counting
 from ldag.atom.interactions import transformed
 from ldag.atom.spin import Spin, both_spins, pauli, spin_orbit
@@ -68,6 +69,11 @@ class Site:
     @cached_property
     def charge_places(self) -> list[int]:
         return charge_matrices(self.group)[1]
+
+    def hartree_fock(self, density: Array) -> Array:
+        """l plus the mean field of the interaction at this γ_cc."""
+        V = fock.with_spin(self.tensor)
+        return self.levels + np.einsum("abcd,db->ac", V - V.swapaxes(2, 3), density)
 
     def spread(self, matrix: Array) -> Array:
         """A matrix of this site on each member's own spin-orbitals, [member, :, :]."""

@@ -1,4 +1,4 @@
-"""First points for Newton's method: uncorrelated, nearly atomic, or from an earlier solution."""
+"""First points for Newton's method: from the bands, nearly atomic, or from an earlier solution."""
 
 from dataclasses import dataclass, replace
 
@@ -36,24 +36,27 @@ class Memory:
     mu: float  # from the mean of l
 
 
-def uncorrelated(problem: Problem, densities: dict[int, Array] | None = None) -> Point | None:
-    """The state with R = 1 and these Δ. By default they are the bare bands', with the moments asked for."""
+def from_bands(problem: Problem, densities: dict[int, Array] | None = None) -> Point | None:
+    """The uncorrelated state with these Δ.
+
+    By default they are the bare bands', with the moments asked for and with correlations to first order.
+    """
     system, parts = problem.system, []
     for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
-        wanted = slot.site.bare.density if densities is None else densities[slot.index]
-        density = _starting_density(slot.site) if densities is None else _inside(wanted)
-        parts.append(
-            embedding.with_electrons(
-                embedding.uncorrelated(density, slot.site.group.hermitian), np.trace(wanted).real
-            )
-        )
+        site, wanted = slot.site, slot.site.bare.density if densities is None else densities[slot.index]
+        density = _starting_density(site) if densities is None else _inside(wanted)
+        c = embedding.uncorrelated(density, site.group.hermitian)
+        if densities is None and site.interacts:
+            mean_field = components(site.group.hermitian, site.hartree_fock(density))
+            c = embedding.correlated(c, mean_field @ embedding.operators.densities, site.bare.width)
+        parts.append(embedding.with_electrons(c, np.trace(wanted).real))
     levels = [components(slot.site.group.hermitian, slot.site.bare.levels) for slot in problem.slots]
     z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
     return point_at(problem, problem.joined(parts), z)
 
 
-def nearly_atomic(problem: Problem, earlier: Point, sharpness: float) -> Point | None:
-    """The earlier point, mixed with the even state and then drawn towards the lowest atomic levels."""
+def nearly_atomic(problem: Problem, earlier: Point) -> Point | None:
+    """A state close to the lowest atomic levels, with the electron counts of an earlier point."""
     parts = []
     for slot, embedding, _ in problem.own(earlier.c):
         space, electrons = embedding.space, earlier.y[slot.parts[2]][0]
@@ -62,7 +65,7 @@ def nearly_atomic(problem: Problem, earlier: Point, sharpness: float) -> Point |
             [values[space.electrons == N].min(initial=np.inf) for N in range(space.numbers.stop)]
         )
         excitation = (values - lowest[space.electrons]) / slot.site.bare.width
-        factors = np.exp(-np.minimum(sharpness * (3 * excitation + (space.electrons - electrons) ** 2), 9))
+        factors = np.exp(-np.minimum(3 * excitation + (space.electrons - electrons) ** 2, 9))
         filter_ = space.product(vectors, factors * space.adjoint(vectors))
         parts.append(embedding.with_electrons(embedding.state(filter_), electrons))
     return point_at(problem, problem.joined(parts), earlier.lattice.z)
@@ -121,7 +124,7 @@ def point_at(problem: Problem, c: Array, z: Array) -> Point | None:
     sites = renormalisations(problem, y)
     if not all(site.is_inside for site in sites):
         return None
-    point = evaluate(problem, c, y, spring_at(problem, sites, z, 30 * scale), z, 1e-3)
+    point = evaluate(problem, c, y, spring_at(problem, sites, z, 30 * scale), z, 0.01)
     return _with_best_mu(problem, point) if closed and point is not None else point
 
 

@@ -21,6 +21,7 @@ class Group:
     spin: Spin
     generators: Array  # [generator, spin-orbital, spin-orbital]
     reversible: bool  # whether time reversal is a symmetry too
+    keeps_interaction: bool = True  # false for a group that only describes an ansatz
 
     @property
     def modes(self) -> int:
@@ -77,16 +78,12 @@ def group_of(spin: Spin, elements: Array, reversible: bool) -> Group:
     return _cached_group(spin, elements.tobytes(), elements.shape[-1], reversible)
 
 
+@lru_cache(maxsize=16)
 def diagonal_group(spin: Spin, modes: int) -> Group:
     """The group that only a diagonal φ commutes with: each spin-orbital's own parity."""
-    return _cached_diagonal_group(spin, modes)
-
-
-@lru_cache(maxsize=16)
-def _cached_diagonal_group(spin: Spin, modes: int) -> Group:
     parities = [np.diag(1.0 - 2 * row) for row in np.eye(modes)]
     flips = [np.kron(np.eye(modes // 2), [[0.0, 1.0], [1.0, 0.0]])] if spin is Spin.DEGENERATE else []
-    return Group(spin, np.array(parities + flips), spin is not Spin.SPINOR)
+    return Group(spin, np.array(parities + flips), spin is not Spin.SPINOR, keeps_interaction=False)
 
 
 @lru_cache(maxsize=256)

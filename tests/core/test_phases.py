@@ -98,6 +98,18 @@ def test_an_empty_orbital_fills_again_after_a_restart(kanamori_shell, solved):
         )
 
 
+@pytest.mark.parametrize("electrons", [0.6, 1.0])
+def test_a_strong_attraction_pairs_every_electron(kanamori_shell, solved, electrons):
+    solution = solved(ldag.bethe([0.0], electrons), [kanamori_shell(1, -4.0)], 0)
+    assert solution.energy.total == pytest.approx(-2 * electrons, abs=1e-8)
+    assert solution.shells[0].spin_squared == pytest.approx(0, abs=1e-8)
+
+
+def test_flat_bands_are_the_atom(kanamori_shell, solved):
+    solution = solved(ldag.cubic([0.0] * 3, 2, kmesh=[1, 1, 1]), [kanamori_shell(3, 2.0, 0.3)], 0.05)
+    assert solution.energy.total == pytest.approx(-2 + 2.0 - 3 * 0.3)
+
+
 def test_too_few_iterations_are_reported(kanamori_shell):
     solution = ldag.solve(
         ldag.bethe([0.0, 0.1], 1.6), [kanamori_shell(2, 3.0, 0.3)], smearing=0, max_iterations=2
