@@ -102,11 +102,5 @@ def unpacked(window: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return result
 
 
-def orthonormalised(overlaps: np.ndarray) -> np.ndarray:
-    """Löwdin's S (S†S)^(−1/2) at each k."""
-    left, _, right = np.linalg.svd(overlaps, full_matrices=False)
-    return left @ right
-
-
 def _point(kpoint: np.ndarray) -> str:
     return "k = (" + ", ".join(f"{x + 0.0:.3g}" for x in kpoint.round(6)) + ")"

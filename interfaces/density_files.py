@@ -16,6 +16,7 @@ from ldag.interfaces.dfttools.archive import HARTREE, RYDBERG, Archive, read_hea
 from ldag.interfaces.files import PathLike, atomic, check_writable, open_binary
 from ldag.interfaces.hdf5_file import open_hdf5
 from ldag.interfaces.material import Material
+from ldag.interfaces.spinors import in_dft_spins
 
 CODES = ("vasp", "qe", "wien2k", "elk")
 
@@ -67,7 +68,8 @@ def write_density(
         or solution.density_matrix is None
     ):
         raise InputError(f"{archive}: these are not the bands that were solved")
-    density, notes = _in_dft_spins(material.in_file_basis(solution.density_matrix), plan.counts)
+    solved, sizes = material.in_file_basis(solution.density_matrix), (len(plan.counts), plan.counts.max())
+    density, notes = in_dft_spins(solved, *sizes), _spin_notes(solved, *sizes)
     correction, band = solution.energy.interaction - solution.energy.double_counting, 0.0
     if plan.occupations is not None:
         density = density - plan.occupations[..., None] * np.eye(density.shape[-1])
@@ -184,17 +186,14 @@ def _windows(archive: Archive) -> np.ndarray:
     return windows
 
 
-def _in_dft_spins(density: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """γ with as many spins as the DFT run has. The solver may have added spin, or made spinors."""
-    notes = []
-    if density.shape[-1] == 2 * counts.max():
-        if len(counts) == 2:
-            notes.append("the DFT run is collinear, so the parts of γ that flip the spin were left out")
-        density = np.array([density[0, :, spin::2, spin::2] for spin in range(2)])
-    if len(density) > len(counts):
-        notes.append("the DFT run has no spin, so the density was averaged over the spins")
-        density = density.mean(axis=0, keepdims=True)
-    return density, tuple(notes)
+def _spin_notes(density: np.ndarray, spins: int, bands: int) -> tuple[str, ...]:
+    """What `in_dft_spins` leaves out."""
+    made_spinors = density.shape[-1] == 2 * bands
+    if spins == 2 and made_spinors:
+        return ("the DFT run is collinear, so the parts of γ that flip the spin were left out",)
+    if spins == 1 and (made_spinors or len(density) == 2):
+        return ("the DFT run has no spin, so the density was averaged over the spins",)
+    return ()
 
 
 def _rows(matrix: np.ndarray, count: int) -> Iterator[str]:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ldag import Bands, InputError, Shell, memory
+from ldag import Bands, InputError, Shell, fermi, memory
+from ldag.atom.spin import PAULI
 from ldag.interfaces import band_window, mpi
 from ldag.interfaces.engine import DFTSettings, EngineReport
 from ldag.interfaces.gpaw_scf import KohnSham, require_gpaw
 from ldag.interfaces.material import Material
+from ldag.interfaces.projectors import nearest_orthonormal
 from ldag.interfaces.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
 from ldag.interfaces.structure import Operation
 
@@ -19,7 +21,6 @@ _GUARD_BANDS = 2  # converged above the window, to see a degeneracy at its edge
 _SPARE_BANDS = 4  # above those, since an iterative eigensolver is slow on its highest bands
 _TAIL = 5e-4  # electrons. Less than this outside the window is the tail of the smearing, not a metal.
 _LOOSEST, _TIGHTEST = 1e-3, 1e-8  # squared residual of the bands, eV² per electron
-_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 class GPAWEngine:
@@ -99,7 +100,7 @@ class GPAWEngine:
             )
         self._bands = Bands(
             band_window.packed(local, dft.eigenvalues[:, dft.local]),
-            band_window.orthonormalised(band_window.packed(local, overlaps[:, dft.local])),
+            nearest_orthonormal(band_window.packed(local, overlaps[:, dft.local])),
             dft.weights[dft.local],
             electrons,
             band_counts=local.sum(axis=-1),
@@ -150,7 +151,7 @@ class GPAWEngine:
         spin_density = np.zeros((3, *window.shape, window.shape[-1]), complex)  # [xyz, spin, k, band, band]
         if density_matrix.shape[-1] == 2 * size:
             blocks = density_matrix.reshape(1, -1, size, 2, size, 2)
-            for axis, pauli in enumerate(_PAULI):
+            for axis, pauli in enumerate(PAULI):
                 spin_density[axis] = band_window.unpacked(window, np.einsum("ckasbt,ts->ckab", blocks, pauli))
         elif dft.spins == 1:
             spin_density[2] = band_window.unpacked(window, density_matrix[:1] - density_matrix[-1:])
@@ -243,9 +244,8 @@ class GPAWEngine:
         assert self.settings.window
         low, high = self.settings.window
         highest = int(self._dft.electrons // 2) + 1
-        while (
-            True
-        ):  # Unconverged eigenvalues lie too high, so each pass may bring more bands into the window.
+        # Unconverged eigenvalues lie too high, so each pass may bring more bands into the window.
+        while True:
             if highest + _GUARD_BANDS + _SPARE_BANDS > self._dft.band_count:
                 state, self._dft = self._dft.state(), self._kohn_sham(highest + highest // 4)
                 self._dft.restore(state)
@@ -285,17 +285,13 @@ class GPAWEngine:
         return notes
 
     def _advance(self, density_matrix: np.ndarray | None, window_energy: float) -> EngineReport:
-        from scipy.special import entr
-
         outside = self._outside.clip(0, 1)
         band_energy = window_energy + self._zone_sum(outside * self._dft.eigenvalues)
         energy, change = self._dft.advance(density_matrix, band_energy)
         if not self._bands_converged:  # The density of poor bands may stand still without being right.
             change = max(change, 1e-2)
         self._residual = float(np.clip(change**2, _TIGHTEST, _LOOSEST))
-        return EngineReport(
-            energy, change, -self.settings.smearing * self._zone_sum(entr(outside) + entr(1 - outside))
-        )
+        return EngineReport(energy, change, -self.settings.smearing * self._zone_sum(fermi.entropy(outside)))
 
     def _zone_sum(self, values: np.ndarray) -> float:
         return float(np.einsum("k,skn->", self._dft.weights, values) * 2 / self._dft.spins)

@@ -11,6 +11,7 @@ import numpy as np
 from ldag import Bands, InputError, Shell, Wedge
 from ldag.atom import harmonics
 from ldag.interfaces.material import Crystal, Material, Orbital
+from ldag.interfaces.projectors import nearest_orthonormal
 from ldag.interfaces.structure import Operation, Site, find_sites, symmetry_operations
 
 if TYPE_CHECKING:
@@ -100,9 +101,8 @@ def grid_subgroup(operations: Sequence[Operation]) -> list[Operation]:
 def wedge(orbitals: SiteOrbitals, operations: Sequence[Operation]) -> Wedge:
     """What completes a sum over the k-points that these operations and time reversal leave."""
     matrices = np.array([orbitals.representation(operation) for operation in operations])
-    left, _, right = np.linalg.svd(matrices)
     _, distinct = np.unique(matrices.round(3) + 0.0, axis=0, return_index=True)
-    rotations = (left @ right)[np.sort(distinct)]
+    rotations = nearest_orthonormal(matrices)[np.sort(distinct)]
     return Wedge(np.concatenate([rotations, rotations]), np.repeat([False, True], len(rotations)))
 
 

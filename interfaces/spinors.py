@@ -1,4 +1,4 @@
-"""The two orders in which codes list spinor orbitals, and the evidence that time reversal gives."""
+"""Spin as DFT codes hold it: their orders of spinor orbitals, and the part of γ that they can take."""
 
 from __future__ import annotations
 
@@ -24,6 +24,13 @@ def alternating(size: int, spinor_order: str | None, source: str) -> np.ndarray:
     if size % 2:
         raise InputError(f"{source}: {size} orbitals cannot be spinors, which come in pairs")
     return np.arange(size).reshape(2, -1).T.ravel() if spinor_order == "up-first" else np.arange(size)
+
+
+def in_dft_spins(density_matrix: np.ndarray, spins: int, bands: int) -> np.ndarray:
+    """γ[spin, k, band, band] as a DFT run takes it. The solver may have added spin, or made spinors."""
+    if density_matrix.shape[-1] == 2 * bands:  # 2 × band + spin
+        density_matrix = np.concatenate([density_matrix[..., spin::2, spin::2] for spin in range(2)])
+    return density_matrix if len(density_matrix) == spins else density_matrix.mean(axis=0, keepdims=True)
 
 
 def order_warning(

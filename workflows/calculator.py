@@ -11,9 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, SCFError, all_changes
-from scipy.special import entr
 
-from ldag import InputError, ShellSolution
+from ldag import InputError, ShellSolution, fermi
 from ldag.arrays import dagger
 from ldag.interfaces.structure import read_structure
 from ldag.local.renormalisation import LOCALISED_Z
@@ -154,7 +153,7 @@ def _flat_band_entropy(shell: ShellSolution) -> float:
         weights, vectors = np.linalg.eigh(dagger(R) @ R)
         flat = vectors[:, weights < LOCALISED_Z]
         filling = np.linalg.eigvalsh(dagger(flat) @ density @ flat).clip(0, 1)
-        entropy += float(np.sum(entr(filling) + entr(1 - filling)))
+        entropy += float(fermi.entropy(filling).sum())
     spin_orbitals = len(shell.valences) - 1
     return entropy * spin_orbitals / (channels * modes)
 

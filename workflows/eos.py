@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ldag.interfaces.files import atomic
 from ldag.workflows.crystal import CrystalRun, on_grid, solve_crystal
 from ldag.workflows.input import Input
+from ldag.workflows.outputs import save_figure
 from ldag.workflows.report import Log
 
 if TYPE_CHECKING:
@@ -128,5 +128,4 @@ def plot(
         title=title, xlabel="volume (Å³ per cell)", ylabel="free energy above its minimum (meV per cell)"
     )
     axes.legend(frameon=False, loc="upper center")
-    with atomic(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+    save_figure(path, figure)

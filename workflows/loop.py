@@ -12,6 +12,7 @@ import numpy as np
 import ldag
 from ldag import Bands, InputError, Shell, Solution
 from ldag.interfaces.engine import Engine
+from ldag.interfaces.spinors import in_dft_spins
 from ldag.parallel import Team
 from ldag.workflows.input.dft import DENSITY_TOLERANCE, MAX_STEPS
 from ldag.workflows.rival_phases import RivalPhases
@@ -98,7 +99,8 @@ def loop_steps(
         solving = time.process_time()
         options = solver | {"branch": "follow"} if rivals.following else solver
         solution = ldag.solve(bands, shells, smearing=smearing, start=rivals.start or start, **options)
-        density_matrix = _in_spins_of(bands, np.asarray(solution.density_matrix))
+        spins, _, size = bands.eigenvalues.shape
+        density_matrix = in_dft_spins(np.asarray(solution.density_matrix), spins, size)
         gutzwiller_seconds = time.process_time() - solving
         report = engine.update(density_matrix)
         if not np.isfinite([report.energy, report.density_change, report.smearing_energy]).all():
@@ -128,17 +130,9 @@ def step_line(kind: str, number: int, free_energy: float, density_change: float)
     return f"{kind:4} {number:3}   free energy {free_energy:13.6f} eV   density change {density_change:.1e}"
 
 
-def _in_spins_of(bands: Bands, density_matrix: np.ndarray) -> np.ndarray:
-    """A code without spin sees only the charge of a magnetic solution."""
-    if density_matrix.shape[-1] == 2 * bands.eigenvalues.shape[-1]:  # 2 × band + spin
-        density_matrix = np.concatenate([density_matrix[..., spin::2, spin::2] for spin in range(2)])
-    return (
-        density_matrix if len(density_matrix) == len(bands.eigenvalues) else density_matrix.mean(axis=0)[None]
-    )
-
-
 def _band_energy(bands: Bands, density_matrix: np.ndarray) -> float:
     """Σ w Tr(ε γ), over both spins."""
-    degeneracy = 1 if bands.spinors else 2 / len(bands.eigenvalues)
-    energy = degeneracy * np.einsum("k,skn,sknn->", bands.weights, bands.eigenvalues, density_matrix).real
+    energy = (
+        bands.degeneracy * np.einsum("k,skn,sknn->", bands.weights, bands.eigenvalues, density_matrix).real
+    )
     return float(Team(bands.comm).sum(np.asarray(energy)))

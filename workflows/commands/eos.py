@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,14 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces import mpi
-from ldag.interfaces.files import atomic, check_writable
+from ldag.interfaces.files import check_writable
 from ldag.interfaces.structure import conventional_length
 from ldag.workflows import eos
 from ldag.workflows.crystal import ROUGH_WINDOW, CrystalRun, dft_table
 from ldag.workflows.dft import structure_of
 from ldag.workflows.input import read_input
+from ldag.workflows.outputs import write_records
+from ldag.workflows.report import to_stderr
 
 FEWEST_POINTS = 5  # one more than the fit has parameters, so that a rough curve shows
 
@@ -61,7 +62,7 @@ def main(args: argparse.Namespace) -> int:
 
     def log(line: str) -> None:
         if writes:
-            print(line, file=sys.stderr, flush=True)
+            to_stderr(line)
 
     points, warnings = [], []
     for run in eos.scan(input, atoms, 1 + np.linspace(-args.range, args.range, args.points), checkpoint, log):
@@ -69,7 +70,7 @@ def main(args: argparse.Namespace) -> int:
         warnings += [f"at {points[-1]['volume']:.3f} Å³: {warning}" for warning in run.all_warnings]
         warnings += [ROUGH_WINDOW] if run.engine.cuts_bands else []
         if writes:
-            _write_table(table, points[::-1])
+            write_records(table, points[::-1])
     points.reverse()
 
     warnings += eos.changes_of_phase(points)
@@ -109,15 +110,6 @@ def _point(run: CrystalRun, shape: float) -> dict[str, Any]:
     }
 
 
-def _write_table(path: Path, points: list[dict[str, Any]]) -> None:
-    rows = [
-        points[0].keys(),
-        *(["" if value is None else str(value) for value in p.values()] for p in points),
-    ]
-    with atomic(path) as temporary:
-        temporary.write_text("".join(",".join(row) + "\n" for row in rows), encoding="utf-8")
-
-
 def _report(
     converged: bool,
     fits: dict[str, eos.Fit | None],
@@ -126,7 +118,7 @@ def _report(
     as_json: bool,
 ) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        to_stderr(f"ldag: warning: {warning}")
     if as_json:
         dft, gutzwiller = (found and asdict(found) for found in fits.values())
         summary = {

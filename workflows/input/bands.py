@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ldag.interfaces.spinors import ORDERS
-from ldag.workflows.input import table as kinds
-from ldag.workflows.input.table import Table, Unexpected
+from ldag.workflows.input import kinds
+from ldag.workflows.input.kinds import Unexpected
+from ldag.workflows.input.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ldag.interfaces.engine import DFTSettings
-from ldag.workflows.input import table as kinds
-from ldag.workflows.input.table import Kind, Table, Unexpected
+from ldag.workflows.input import kinds
+from ldag.workflows.input.kinds import Kind, Unexpected
+from ldag.workflows.input.table import Table
 
 DENSITY_TOLERANCE = 1e-5
 MAX_STEPS = 100

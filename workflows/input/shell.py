@@ -8,8 +8,9 @@ import numpy as np
 
 from ldag.atom.double_counting import KINDS as DOUBLE_COUNTINGS
 from ldag.atom.harmonics import SETS
-from ldag.workflows.input import table as kinds
-from ldag.workflows.input.table import Table, Unexpected
+from ldag.workflows.input import kinds
+from ldag.workflows.input.kinds import Unexpected
+from ldag.workflows.input.table import Table
 
 Moment = float | tuple[float, ...]  # along z, or a vector
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ldag.workflows.input import table as kinds
+from ldag.workflows.input import kinds
+from ldag.workflows.input.kinds import Kind, Unexpected
 from ldag.workflows.input.shell import number_or_vector
-from ldag.workflows.input.table import Kind, Table, Unexpected
+from ldag.workflows.input.table import Table
 
 
 def _symmetry(value: Any) -> str | np.ndarray:

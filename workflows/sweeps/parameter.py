@@ -7,7 +7,7 @@ from typing import Any
 
 from ldag import InputError
 from ldag.workflows.input import TABLES, Input
-from ldag.workflows.input.table import suggestion
+from ldag.workflows.input.kinds import suggestion
 
 _EXCLUDES = {"electrons": "fermi_energy", "fermi_energy": "electrons"}
 
