@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -19,7 +20,7 @@ def test_a_wheel_built_from_the_source_archive_runs_the_example(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in PLACES:
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "setup.py", "README.md"):
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "gpaw-config.py"):
         shutil.copy(ROOT / name, source)
     expected = {
         f"{place}/{path.relative_to(source / folder).as_posix()}"
@@ -28,6 +29,9 @@ def test_a_wheel_built_from_the_source_archive_runs_the_example(tmp_path):
         if path.is_file()
     }
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", source], check=True, capture_output=True)
+    with tarfile.open(next((source / "dist").glob("*.tar.gz"))) as archive:
+        assert "gpaw-config.py" in {Path(name).name for name in archive.getnames()}
+    assert "ldag/py.typed" in expected
     with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
         wheel.extractall(site)
