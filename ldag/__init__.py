@@ -7,16 +7,19 @@ from ldag.errors import InputError
 from ldag.models import Model, bethe, cubic
 from ldag.nested.functional import FixedPoint, energy_at_density
 from ldag.shell import Shell
-from ldag.solution import Progress, ShellSolution, Solution, Start
+from ldag.solution import Energy, Multiplet, OtherPhase, Progress, ShellSolution, Solution, Start
 from ldag.solvers.solve import solve
 
 __all__ = [
     "Bands",
     "Basis",
+    "Energy",
     "FixedPoint",
     "InputError",
     "Interaction",
     "Model",
+    "Multiplet",
+    "OtherPhase",
     "Progress",
     "Shell",
     "ShellSolution",

@@ -1,4 +1,4 @@
-"""The array type and the few matrix helpers that every room uses."""
+"""The array type and the few matrix helpers that the whole solver uses."""
 
 import math
 from collections.abc import Callable
@@ -25,6 +25,12 @@ def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Arra
     """f(A) of Hermitian matrices."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * function(values)[..., None, :]) @ dagger(vectors)
+
+
+def nearest_unitary(matrix: Array) -> Array:
+    """The unitary factor of the polar decomposition. A tall matrix gets orthonormal columns."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
 
 
 def overlaps(left: Array, right: Array) -> Array:

@@ -8,22 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, combine, dagger
+from ldag.arrays import Array, combine
 from ldag.atom.spin import Spin
+from ldag.lattice.density import Quasiparticles
 from ldag.lattice.step import CHUNK_ENTRIES
 from ldag.lattice.zone import PADDING_HEIGHT, Zone, spin_operators
 from ldag.solution import ShellSolution
 
 LEAST_WEIGHT = 1e-8  # A state with less belongs to a localised orbital.
-
-
-@dataclass(frozen=True, eq=False)
-class Dressing:
-    """H_qp − μ = R̃† (ε + offset) R̃ + levels, as matrices [channel, band, band] in a zone's basis."""
-
-    R: Array
-    offset: Array
-    levels: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +28,10 @@ class States:
     k_weights: Array  # [k]
 
 
-def undressed(zone: Zone, mu: float) -> Dressing:
+def undressed(zone: Zone, mu: float) -> Quasiparticles:
     """What leaves the Kohn–Sham bands as they are."""
     identity = np.tile(np.eye(zone.hamiltonian.shape[-1]), (len(zone.hamiltonian), 1, 1))
-    return Dressing(identity, 0 * identity, -mu * identity)
+    return Quasiparticles(identity, 0 * identity, -mu * identity)
 
 
 def dressed(
@@ -48,7 +40,7 @@ def dressed(
     mu: float,
     field: Array,
     shells: Sequence[tuple[Sequence[int], ShellSolution, Array | float]],
-) -> Dressing:
+) -> Quasiparticles:
     """For shells given as (spatial orbitals, solution, the part of l that the bands do not hold)."""
     plain = undressed(zone, mu)
     R, levels = plain.R.astype(complex), plain.levels.astype(complex)
@@ -59,25 +51,23 @@ def dressed(
         R[block] = shell.R
         offset[block] -= shell.crystal_field - added
         levels[block] += shell.levels
-    return Dressing(R, offset, levels)
+    return Quasiparticles(R, offset, levels)
 
 
-def unfolded(zone: Zone, dressing: Dressing) -> Zone:
+def unfolded(zone: Zone, dressing: Quasiparticles) -> Zone:
     """The zone with as many copies of its wedge as a solution of lower symmetry needs."""
     mixture = dressing.R + 0.7 * dressing.offset + 0.4 * dressing.levels
     return zone.unfolded(mixture[:, : zone.columns, : zone.columns])
 
 
-def states(zone: Zone, dressing: Dressing) -> States:
+def states(zone: Zone, dressing: Quasiparticles) -> States:
     """The quasiparticles at the zone's k-points. On a wedge, characters are averaged over each star."""
     channels, count, size, _ = zone.hamiltonian.shape
-    R, offset, levels = dressing.R[:, None], dressing.offset[:, None], dressing.levels[:, None]
     energies, weights = np.empty((2, channels, count, size))
     characters = np.empty((channels, count, size, zone.columns))
     step = max(1, CHUNK_ENTRIES // size**2)
     for k in (slice(start, start + step) for start in range(0, count, step)):
-        energies[:, k], vectors = np.linalg.eigh(dagger(R) @ (zone.hamiltonian[:, k] + offset) @ R + levels)
-        electrons = R @ vectors
+        energies[:, k], electrons = dressing.eigenstates(zone.hamiltonian[:, k])
         weights[:, k] = (np.abs(electrons) ** 2).sum(axis=-2)
         characters[:, k] = _characters(zone, electrons[..., : zone.columns, :]).swapaxes(-1, -2)
     return States(energies, weights, characters, zone.weights)

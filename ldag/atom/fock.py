@@ -30,14 +30,6 @@ def creation(modes: int, N: int) -> tuple[Array, Array]:
     return targets * (1 - bits), (1 - bits) * (1 - 2 * ((np.cumsum(bits, axis=1) - bits) % 2))
 
 
-def created(modes: int, N: int, mode: int, vectors: Array) -> Array:
-    """f†_mode on the columns of vectors[state of N, column]."""
-    targets, signs = (table[:, mode] for table in creation(modes, N))
-    result = np.zeros((len(states(modes, N + 1)), vectors.shape[1]), dtype=vectors.dtype)
-    result[targets[signs != 0]] = (signs[:, None] * vectors)[signs != 0]
-    return result
-
-
 def one_body(matrix: Array, N: int) -> Array:
     """Σ matrix[a, b] f†_a f_b."""
     return _assemble(matrix, len(matrix), N, 1)

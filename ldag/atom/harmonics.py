@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ldag.arrays import Array, dagger, finite_array
+from ldag.arrays import Array, dagger, finite_array, nearest_unitary
 from ldag.errors import InputError
 
 NAMES = (
@@ -38,8 +38,7 @@ def _checked(columns: Array) -> Array:
         raise InputError("harmonics must be a matrix [2l + 1, orbital], with l from 0 to 3")
     if np.abs(dagger(columns) @ columns - np.eye(columns.shape[1])).max() > 1e-3:
         raise InputError("harmonics must have orthonormal columns: list each orbital once")
-    left, _, right = np.linalg.svd(columns, full_matrices=False)
-    return left @ right
+    return nearest_unitary(columns)
 
 
 @cache

@@ -14,27 +14,31 @@ from ldag.lattice.zone import embedded
 
 @dataclass(frozen=True, eq=False)
 class Quasiparticles:
-    """A solution as matrices [channel, band, band] in the zone's basis."""
+    """H_qp − μ = R̃† (ε + offset) R̃ + levels, as matrices [channel, band, band] in a zone's basis."""
 
-    R: Array  # R̃
+    R: Array
     offset: Array  # t − ε
     levels: Array  # λ − μ on the shells, −μ on the rest
-    incoherent: Array  # γ_cc − R Δ R†
-    kT: float
+
+    def eigenstates(self, hamiltonian: Array) -> tuple[Array, Array]:
+        """For ε[channel, k, band, band]: the energies from μ, and the electron states R̃ v as columns."""
+        R = self.R[:, None]
+        energies, vectors = np.linalg.eigh(
+            dagger(R) @ (hamiltonian + self.offset[:, None]) @ R + self.levels[:, None]
+        )
+        return energies, R @ vectors
 
 
-def kohn_sham_density(bands: Bands, spin: Spin, solved: Quasiparticles) -> Array:
-    """γ_k[spin, k, band, band], for one spin."""
+def kohn_sham_density(
+    bands: Bands, spin: Spin, solved: Quasiparticles, incoherent: Array, kT: float
+) -> Array:
+    """γ_k[spin, k, band, band], for one spin. `incoherent` is γ_cc − R Δ R† in the zone's basis."""
     size, count = solved.R.shape[-1], len(bands.weights)
-    R, offset, levels, incoherent = (
-        m[:, None] for m in (solved.R, solved.offset, solved.levels, solved.incoherent)
-    )
-    gamma = np.empty((len(R), count, size, size), dtype=complex)
+    gamma = np.empty((len(solved.R), count, size, size), dtype=complex)
     step = max(1, CHUNK_ENTRIES // size**2)
     for start in range(0, count, step):
         H, Q = embedded(bands, spin, slice(start, start + step))
-        energies, vectors = np.linalg.eigh(dagger(R) @ (H + offset) @ R + levels)
-        dressed = R @ vectors
-        coherent = dressed * fermi.occupation(energies, solved.kT)[..., None, :] @ dagger(dressed)
-        gamma[:, start : start + step] = Q @ (coherent + incoherent) @ dagger(Q)
+        energies, electrons = solved.eigenstates(H)
+        coherent = electrons * fermi.occupation(energies, kT)[..., None, :] @ dagger(electrons)
+        gamma[:, start : start + step] = Q @ (coherent + incoherent[:, None]) @ dagger(Q)
     return gamma

@@ -67,13 +67,13 @@ class Embedding:
         return self.state(self.space.function(lambda x: np.exp((x - top) / 2), exponent))
 
     def correlated(self, c: Array, mean_field: Array, width: float) -> Array:
-        """exp(−β(H − mean_field)) c: first-order perturbation theory, held back where it would go too far."""
+        """About (1 − β(H − mean_field)) c: perturbation theory, held back where it would go too far."""
         space, fluctuation = self.space, self.atomic - mean_field
         image = space.product(fluctuation, c)
         mean = np.vdot(c, image).real
         spread = max(float(np.linalg.norm(image - mean * c)), 1e-300)
         beta = FIRST_REACH * np.tanh(spread / (SCATTERING_ENERGY * width * FIRST_REACH)) / spread
-        factor = space.function(lambda energy: np.exp(np.clip(beta * (mean - energy), -6, 6)), fluctuation)
+        factor = space.function(lambda energy: np.exp(np.arcsinh(beta * (mean - energy))), fluctuation)
         c = self.restrict(space.product(factor, c))
         return c / np.linalg.norm(c)
 

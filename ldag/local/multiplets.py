@@ -11,7 +11,7 @@ from ldag.local.embedding import Embedding
 from ldag.solution import Multiplet
 
 LETTERS = "SPDFGHIKLMNOQ"
-LEAST_WEIGHT = 1e-6
+LEAST_PROBABILITY = 1e-6
 
 
 def multiplets(
@@ -51,7 +51,7 @@ def multiplets(
     breaks = np.flatnonzero((np.diff(values[order]) > 1e-9 * size) | (np.diff(electrons[order]) != 0)) + 1
     found = []
     for level in np.split(order, breaks):
-        if weights[level].sum() > LEAST_WEIGHT:
+        if weights[level].sum() > LEAST_PROBABILITY:
             N, first = int(electrons[level[0]]), level[0]
             numbers = {name: _quantum_number(means[name][level], spreads[name][level]) for name in means}
             energy = float(energies[first] - energies[electrons == N].min())

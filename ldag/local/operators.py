@@ -20,7 +20,7 @@ from ldag.symmetry.group import Group
 
 DENSE_DIMENSION = 360  # real numbers in c
 DENSE_ENTRIES = 4e6
-SPARSE_ENTRIES = 2.5e6
+SPARSE_ENTRIES = 5e6
 
 Entries = tuple[Array, Array, Array]  # rows, columns, values
 
@@ -81,24 +81,25 @@ class Operators:
     def sparse(self) -> Any:
         """All the operators as one sparse matrix [i × flat, flat], if that is small."""
         size = sum(2 * len(_active(link)) * link.elements[0].size ** 2 for link in self.links)
-        return self.as_sparse() if size <= SPARSE_ENTRIES else None
-
-    def as_sparse(self) -> Any:
+        if size > SPARSE_ENTRIES:
+            return None
         from scipy.sparse import csr_array
 
         rows, columns, values = (np.concatenate(part) for part in zip(*self.entries(), strict=True))
-        kept, size = np.abs(values) > 1e-14, self.space.dimension
-        places = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
-        return csr_array((values[kept], places), shape=(self.count * size, size))
+        shape = (self.count * self.space.dimension, self.space.dimension)
+        matrix = csr_array((values * (np.abs(values) > 1e-14), (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
 
     def entries(self) -> Iterator[Entries]:
         """The matrix elements, with operator i in the rows from i × dimension."""
         size, spans = self.space.dimension, self.space.spans
+        indices = np.arange(size, dtype=np.int32)
         for link in self.links:
-            upper, lower = (np.arange(size)[spans[i]] for i in (link.upper, link.lower))
+            upper, lower = (indices[spans[i]] for i in (link.upper, link.lower))
             upper, lower = np.repeat(upper, len(lower)), np.tile(lower, len(upper))
             flat, shape = link.elements.reshape(len(link.elements), -1), link.elements.shape[1:]
-            for j in _active(link):
+            for j in _active(link).tolist():
                 values = (flat.T @ link.couplings[j] @ flat.conj()).reshape(shape * 2).swapaxes(1, 2).ravel()
                 yield j * size + upper, lower, values
                 yield j * size + lower, upper, values.conj()
@@ -188,7 +189,7 @@ def product_pattern(space: Space) -> Entries:
     rows, columns, sources = (
         np.concatenate([part.ravel() for part in parts]) for parts in zip(*terms, strict=True)
     )
-    return rows, columns, sources
+    return rows.astype(np.int32), columns.astype(np.int32), sources.astype(np.int32)
 
 
 def left_product(space: Space, flat: Array) -> Any:

@@ -19,12 +19,12 @@ from ldag.nested.steps import polar
 from ldag.parallel import Team
 from ldag.shell import Shell
 from ldag.solvers import valences
+from ldag.solvers.arguments import check_memory, check_options, check_shells, temperature
 from ldag.solvers.newton import Outcome
 from ldag.solvers.observables import local_values
 from ldag.solvers.phases import CORRELATED_Z
 from ldag.solvers.problem import Problem, Shells
 from ldag.solvers.sites import SymmetryChoice, System, build_system, spin_type
-from ldag.solvers.solve import _check_memory, _check_options, _check_shells, _temperature
 from ldag.solvers.state import State
 
 METHODS = ("nested-newton", "nested-forward")
@@ -76,10 +76,10 @@ def energy_at_density(
     shells = [shells] if isinstance(shells, Shell) else list(shells)
     if method not in METHODS:
         raise InputError(f"method is {method!r}: use one of {', '.join(METHODS)}")
-    _check_options(method, ansatz, "lowest", tolerance, max_iterations, 1, None)
-    _check_shells(bands, shells)
-    kT, spin = _temperature(bands, smearing), spin_type(bands, shells, np.zeros(3))
-    _check_memory(bands, spin, None)
+    check_options(method, ansatz, "lowest", tolerance, max_iterations, 1, None)
+    check_shells(bands, shells)
+    kT, spin = temperature(bands, smearing), spin_type(bands, shells, np.zeros(3))
+    check_memory(bands, spin, None)
     densities = [_checked_density(matrix) for matrix in _matrices("density", density, shells, spin)]
     starts = None if R is None else _matrices("R", R, shells, spin)
     # A symmetry that n⁰ breaks is gone, however noisy the bands are.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function
+from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function, nearest_unitary
 from ldag.local.operators import charge_matrices
 from ldag.local.renormalisation import EDGE, LOCALISED_Z
 from ldag.solvers.sites import Site
@@ -68,8 +68,7 @@ def _one_channel(R: Array, density: Array, levels: Array, shell_density: Array, 
     empty = int((fillings[bound] < 0.5).sum())
     partners = spare[:, np.r_[:empty, empty - bound.sum() : 0]]
     R = R + partners @ dagger(orbitals[:, bound])
-    left, _, right = np.linalg.svd(R + 1e-9 * np.eye(len(R)))
-    turn, outside = left @ right, partners @ dagger(partners)
+    turn, outside = nearest_unitary(R + 1e-9 * np.eye(len(R))), partners @ dagger(partners)
     inside = (np.eye(len(R)) - outside) @ turn
     R = matrix_function(lambda r: np.where(r**2 < LOCALISED_Z, 0, r), hermitian_part(R @ dagger(turn)))
     return np.array(

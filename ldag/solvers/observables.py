@@ -191,7 +191,6 @@ def _density_matrix(
         identity + placed(lambda i: raw[i].R - np.eye(len(raw[i].R))),
         system.zeeman - placed(lambda i: system.sites[i].band_levels),
         placed(lambda i: raw[i].levels) - mu * identity,
-        placed(lambda i: local[i].density - raw[i].R @ raw[i].density @ dagger(raw[i].R)),
-        system.kT,
     )
-    return kohn_sham_density(system.bands, system.spin, solved)
+    incoherent = placed(lambda i: local[i].density - raw[i].R @ raw[i].density @ dagger(raw[i].R))
+    return kohn_sham_density(system.bands, system.spin, solved, incoherent, system.kT)

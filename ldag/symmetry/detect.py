@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldag.arrays import Array, combine, dagger, real_if_possible
+from ldag.arrays import Array, combine, dagger, nearest_unitary, real_if_possible
 from ldag.atom import fock
 from ldag.atom.spin import Spin, both_spins
 from ldag.errors import InputError
@@ -148,5 +148,5 @@ def _intertwiner(first: Evidence, second: Evidence, tolerance: float) -> Array:
     equations = np.vstack([np.kron(np.eye(size), a.T) - np.kron(b, np.eye(size)) for a, b in pairs])
     _, values, rows = np.linalg.svd(equations, full_matrices=False)
     null = rows[values <= max(values[-1], 10 * tolerance)].conj()
-    left, _, right = np.linalg.svd((np.cos(np.arange(len(null)) ** 2) @ null).reshape(size, size))
-    return left @ right if first.spin is Spin.SPINOR else both_spins(left @ right)
+    u = nearest_unitary((np.cos(np.arange(len(null)) ** 2) @ null).reshape(size, size))
+    return u if first.spin is Spin.SPINOR else both_spins(u)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, dagger
+from ldag.arrays import Array, dagger, nearest_unitary
 from ldag.atom import fock
 from ldag.symmetry.group import Group
 
@@ -91,8 +91,7 @@ def _aligned_rows(first: int, spans: list[slice], link: Array, strength: Array) 
         block = link[spans[row], spans[parent[row]]] @ turns[parent[row]]
         if block.shape[0] != block.shape[1]:
             return None
-        left, _, right = np.linalg.svd(block)
-        turns[row] = left @ right
+        turns[row] = nearest_unitary(block)
         parent = np.where(strength[:, row] > best, row, parent)
         best = np.maximum(best, strength[:, row])
         best[list(turns)] = 0

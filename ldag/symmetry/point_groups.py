@@ -14,7 +14,7 @@ def turn(axis: ArrayLike, order: float) -> Array:
     return 2 * np.pi / order * np.asarray(axis) / np.linalg.norm(axis)
 
 
-X, Y, Z, DIAGONAL = (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1)
+X, Z, DIAGONAL = (1, 0, 0), (0, 0, 1), (1, 1, 1)
 # Inversion is ±1 on a shell, so each group acts as the rotations of its Laue class.
 LAUE_CLASSES: dict[str, list[Array]] = {
     "triclinic c1 ci s2 1 -1": [],

@@ -105,6 +105,11 @@ def test_a_strong_attraction_pairs_every_electron(kanamori_shell, solved, electr
     assert solution.shells[0].spin_squared == pytest.approx(0, abs=1e-8)
 
 
+def test_one_localised_electron_among_many_orbitals_is_no_band_insulator(kanamori_shell, solved):
+    shell = solved(ldag.bethe([0.0] * 3, 1), [kanamori_shell(3, 9.0, 0.5)], 0).shells[0]
+    assert (shell.phase, shell.electrons) == ("mott", pytest.approx(1))
+
+
 def test_flat_bands_are_the_atom(kanamori_shell, solved):
     solution = solved(ldag.cubic([0.0] * 3, 2, kmesh=[1, 1, 1]), [kanamori_shell(3, 2.0, 0.3)], 0.05)
     assert solution.energy.total == pytest.approx(-2 + 2.0 - 3 * 0.3)

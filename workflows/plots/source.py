@@ -153,7 +153,7 @@ class Source:
         plain = spectra.undressed(bare, self.fermi_energy)
         return spectra.states(bare, plain), spectra.states(zone, self._dressing(zone))
 
-    def _dressing(self, zone: Zone) -> spectra.Dressing:
+    def _dressing(self, zone: Zone) -> spectra.Quasiparticles:
         solution, field = self.result.solution, vector("field", self.result.input.solver.get("field", 0.0))
         shells = zip((site.columns for site in self.result.sites), solution.shells, self._added, strict=True)
         return spectra.dressed(zone, self.native, solution.chemical_potential, field, list(shells))
