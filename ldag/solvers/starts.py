@@ -43,13 +43,13 @@ def from_bands(problem: Problem, densities: dict[int, Array] | None = None) -> P
     """
     system, parts = problem.system, []
     for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
-        site, wanted = slot.site, slot.site.bare.density if densities is None else densities[slot.index]
-        density = _starting_density(site) if densities is None else _inside(wanted)
+        site = slot.site
+        density = _starting_density(site) if densities is None else _inside(densities[slot.index])
         c = embedding.uncorrelated(density, site.group.hermitian)
         if densities is None and site.interacts:
             mean_field = components(site.group.hermitian, site.hartree_fock(density))
             c = embedding.correlated(c, mean_field @ embedding.operators.densities, site.bare.width)
-        parts.append(embedding.with_electrons(c, np.trace(wanted).real))
+        parts.append(embedding.with_electrons(c, np.trace(density).real))
     levels = [components(slot.site.group.hermitian, slot.site.bare.levels) for slot in problem.slots]
     z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
     return point_at(problem, problem.joined(parts), z)

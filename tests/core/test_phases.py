@@ -110,6 +110,23 @@ def test_one_localised_electron_among_many_orbitals_is_no_band_insulator(kanamor
     assert (shell.phase, shell.electrons) == ("mott", pytest.approx(1))
 
 
+@pytest.mark.parametrize(
+    ("levels", "widths", "electrons", "U"),
+    [([0.0, 0.7, 0.5, -0.5], [1, 0.1, 1, 0.1], 2.0, 0.5), ([0.2, 0.0, 1.5], [1, 0.5, 1], 2.3, 4.0)],
+)
+def test_holes_behave_as_electrons(kanamori_shell, solved, levels, widths, electrons, U):
+    """The last orbital is a spectator. In the first mirror, the bare bands fill the shell completely."""
+    M, levels = len(levels) - 1, np.array(levels)
+    hartree, shells = U + (M - 1) * (2 * U - 5 * 0.1 * U), [kanamori_shell(M, U, 0.1 * U)]
+    mirrored = -levels - hartree * (np.arange(M + 1) < M)
+    particles = solved(ldag.bethe(levels, electrons, widths), shells, 0)
+    holes = solved(ldag.bethe(mirrored, 2 * M + 2 - electrons, widths), shells, 0)
+    assert particles.energy.total == pytest.approx(
+        holes.energy.total + 2 * levels.sum() + M * hartree, abs=1e-8
+    )
+    assert particles.shells[0].Z == pytest.approx(holes.shells[0].Z, abs=1e-5)
+
+
 def test_flat_bands_are_the_atom(kanamori_shell, solved):
     solution = solved(ldag.cubic([0.0] * 3, 2, kmesh=[1, 1, 1]), [kanamori_shell(3, 2.0, 0.3)], 0.05)
     assert solution.energy.total == pytest.approx(-2 + 2.0 - 3 * 0.3)
