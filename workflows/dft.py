@@ -22,21 +22,25 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 
+def checkpoint_of(input: Input, output: Path | None, log: Log | None) -> Path | None:
+    """Beside `output`, or for a command in the current folder."""
+    if output:
+        return checkpoint_beside(output)
+    if log and input.path and os.access(os.curdir, os.W_OK):
+        return checkpoint_beside(Path(input.path.name))
+    return None
+
+
 def run_dft(
-    input: Input, *, restart: Path | None = None, output: Path | None = None, log: Log | None = None
+    input: Input, *, restart: Path | None = None, checkpoint: Path | None = None, log: Log | None = None
 ) -> Result:
-    """Run the charge loop. The checkpoint lies beside `output`, or for a command in the current folder."""
+    """Run the charge loop. The caller removes `checkpoint`, once the result is safe."""
     atoms, start = structure_of(input), None
-    checkpoint = checkpoint_beside(output) if output else None
-    if checkpoint is None and log and input.path and os.access(os.curdir, os.W_OK):
-        checkpoint = checkpoint_beside(Path(input.path.name))
     if restart and not restart.exists() and checkpoint_beside(restart).exists():  # killed before its result
         restart = checkpoint_beside(restart)
     if restart and not is_checkpoint(restart):
         start, restart = read_start(restart), None
     run = solve_crystal(input, atoms, start=start, checkpoint=checkpoint, resume=restart, log=log)
-    if checkpoint and run.loop.converged:
-        checkpoint.unlink(missing_ok=True)
     return as_result(run)
 
 

@@ -44,16 +44,20 @@ def run(
         on_first(comm, partial(check_destination, output, input))
     on_first(comm, partial(_check_export, input, export, export_to, output))
 
+    checkpoint = None
     if input.dft:
-        from ldag.workflows.dft import run_dft
+        from ldag.workflows.dft import checkpoint_of, run_dft
 
-        result = run_dft(input, restart=restart, output=output, log=log)
+        checkpoint = checkpoint_of(input, output, log)
+        result = run_dft(input, restart=restart, checkpoint=checkpoint, log=log)
     else:
         result = _one_shot(input, restart, log, comm)
 
     if output or export:
         extra: Any = on_first(comm, partial(_saved, collected(result), output, export, export_to))
         result = replace(result, extra=comm.bcast(extra) if comm else extra)
+    if checkpoint and result.converged:
+        checkpoint.unlink(missing_ok=True)
     if not (result.converged or log):
         warnings.warn(f"{input.name}: the solution did not converge", RuntimeWarning, stacklevel=2)
     return result

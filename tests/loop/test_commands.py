@@ -78,6 +78,16 @@ def test_a_checkpoint_serves_plain_dft_too_but_only_its_own_input(hydrogen, tmp_
         run(hydrogen(), output=output)
 
 
+def test_a_result_that_cannot_be_written_does_not_cost_the_loop(hydrogen, tmp_path):
+    output, lines = tmp_path / "a.h5", []
+    with pytest.raises(InputError, match="not an ordinary file"):
+        run(hydrogen(), output=output, log=lambda line: output.mkdir(exist_ok=True))
+    output.rmdir()
+    assert run(hydrogen(), output=output, log=lines.append).converged
+    assert lines[1].startswith("resuming from") and len(lines) <= 4
+    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+
+
 def test_a_loop_out_of_steps_exits_1_and_goes_on_when_run_again(
     hydrogen, as_files, tmp_path, monkeypatch, capsys
 ):

@@ -36,7 +36,7 @@ class PointSolver:
         if input.dft:
             from ldag.workflows.dft import run_dft
 
-            result = run_dft(input, restart=None, output=None, log=None)
+            result = run_dft(input)
         else:
             self.problem = problem = build_problem(input, self.problem, self.comm)
             options = {"branch": "follow"} if follow else {}
