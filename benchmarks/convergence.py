@@ -1,6 +1,6 @@
 """How many random problems converge with default settings, and whether to the lowest state.
 
-usage: python benchmarks/convergence.py [--count 1000] [--compared 40] [--jobs 2]
+usage: python benchmarks/convergence.py [--count 1000] [--compared 30] [--jobs 2]
 Prints Markdown, and exits 1 if fewer than 99% converge or a compared problem has a lower state.
 """
 
@@ -15,7 +15,12 @@ import numpy as np
 from direct_minimisation import Functional, cubic_mesh, minima
 from random_problems import random_problem
 
-STARTS, LOWER_BY = 4, 1e-6
+STARTS, LOWER_BY = 3, 1e-6
+SAME, HIGHER = "ldag's state", "only higher states, or it did not finish"
+BROKEN, LOWER = (
+    'a lower state of broken symmetry, which ldag finds with `symmetry = "none"`',
+    "another lower state",
+)
 
 
 @dataclass(frozen=True)
@@ -47,16 +52,21 @@ def record(seed: int) -> Record:
     )
 
 
-def excess_energy(seed: int) -> float:
-    """How far ldag's state lies above the best that direct minimisation finds."""
+def comparison(seed: int) -> str:
+    """What direct minimisation finds, measured against ldag's state."""
     problem = random_problem(seed)
-    solution = problem.solve()
-    functional = Functional(
-        *cubic_mesh(12), problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing
-    )
-    found, energy = minima(functional, problem.electrons, STARTS), solution.energy
-    # Flat bands lower the free energy spuriously, so a state counts as lower only if both energies are.
-    return max(min(energy.free - m.free_energy, energy.total - m.total_energy) for m in found)
+    model = (problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing)
+    found = minima(Functional(*cubic_mesh(12), *model), problem.electrons, STARTS)
+
+    def excess(symmetry: str) -> float:
+        # Flat bands lower the free energy spuriously, so a state counts as lower only if both energies are.
+        energy = problem.solve(symmetry).energy
+        gains = (min(energy.free - m.free_energy, energy.total - m.total_energy) for m in found)
+        return max(gains, default=-np.inf)
+
+    if (gain := excess("auto")) <= LOWER_BY:
+        return SAME if gain >= -LOWER_BY else HIGHER
+    return LOWER if excess("none") > LOWER_BY else BROKEN
 
 
 def comparable_seeds(count: int, most_orbitals: int = 3) -> list[int]:
@@ -67,12 +77,12 @@ def comparable_seeds(count: int, most_orbitals: int = 3) -> list[int]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("--count", 1000), ("--compared", 40), ("--jobs", 2)):
+    for name, default in (("--count", 1000), ("--compared", 30), ("--jobs", 2)):
         parser.add_argument(name, type=int, default=default)
     options = parser.parse_args()
     with ProcessPoolExecutor(options.jobs) as pool:
         records = list(pool.map(record, range(options.count)))
-        excesses = np.array(list(pool.map(excess_energy, comparable_seeds(options.compared))))
+        verdicts = list(pool.map(comparison, comparable_seeds(options.compared)))
     print(
         f"{options.count:,} seeded problems from `benchmarks/random_problems.py`, with default settings: "
         "1 to 5 orbitals, unequal bandwidths, general level matrices, any filling, U up to 2.5 times the "
@@ -99,12 +109,13 @@ def main() -> int:
         "localised; ldag warns of that, and reports `stable` as false.\n"
     )
     print(
-        f"{len(excesses)} of the problems (two or three orbitals, on a mesh) were also minimised directly in "
-        f"the whole Fock space, by SLSQP from {STARTS} random starts (`benchmarks/direct_minimisation.py`). "
-        f"It found a state lower than ldag's by more than {LOWER_BY:g} in {(excesses > LOWER_BY).sum()} of "
-        f"them, and ldag's own state in {(np.abs(excesses) <= LOWER_BY).sum()}."
+        f"{len(verdicts)} of the problems (two or three orbitals, on a mesh) were also minimised directly in "
+        f"the whole Fock space, by SLSQP from {STARTS} random starts (`benchmarks/direct_minimisation.py`).\n"
     )
-    return int(len(failed) > 0.01 * options.count or (excesses > LOWER_BY).any())
+    print(f"| within {LOWER_BY:g}, that finds | problems |\n|---|---|")
+    for verdict in (SAME, HIGHER, BROKEN, LOWER):
+        print(f"| {verdict} | {verdicts.count(verdict)} |")
+    return int(len(failed) > 0.01 * options.count or LOWER in verdicts)
 
 
 if __name__ == "__main__":

@@ -21,14 +21,14 @@ class RandomProblem:
     def orbital_count(self) -> int:
         return len(self.levels)
 
-    def solve(self) -> ldag.Solution:
+    def solve(self, symmetry: str = "auto") -> ldag.Solution:
         model = (self.levels, self.electrons, self.half_bandwidths)
         mesh = [12, 12, 12] if self.lattice == "mesh" else None
         bands = ldag.bethe(*model) if self.lattice == "bethe" else ldag.cubic(*model, mesh)
         shell = ldag.Shell(
             range(self.orbital_count), ldag.kanamori(self.orbital_count, self.U, self.J), "none"
         )
-        return ldag.solve(bands, [shell], smearing=self.smearing)
+        return ldag.solve(bands, [shell], smearing=self.smearing, symmetry=symmetry)
 
 
 def random_problem(seed: int) -> RandomProblem:

@@ -11,6 +11,8 @@ LEEWAY = 5.0
 
 def broken_symmetry(state: State) -> list[Array] | None:
     """If it does not: for each shell, the lattice's Δ and K as further probes."""
+    if not state.converged:
+        return None
     system, sums = state.problem.system, _zone_sums(state)
     probes = [np.zeros((3, 2 * len(shell.orbitals), 2 * len(shell.orbitals))) for shell in system.shells]
     broken = False

@@ -19,9 +19,15 @@ from ldag.solvers.valences import EDGE_WEIGHT
 NOTICEABLE = 1e-3  # eV of averaging
 
 
-def cautions(state: State, local: dict[int, Local], smearing: float) -> list[str]:
-    system = state.problem.system
-    return [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(system, local)]
+def cautions(states: list[State], local: dict[int, Local], smearing: float) -> list[str]:
+    """For the first of these states."""
+    state, system = states[0], states[0].problem.system
+    found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(system, local)]
+    if state.converged and not all(other.converged for other in states):
+        found.append(
+            "the descent from one of the starting points did not converge, so a lower state may exist"
+        )
+    return found
 
 
 def _of_state(state: State, smearing: float) -> Iterator[str]:

@@ -1,23 +1,23 @@
-"""Finding the phases that compete (metal, orbital-selective, Mott) and choosing among them."""
+"""Finding the phases that compete (metal, orbital-selective, Mott) and returning the lowest first."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ldag.arrays import Array, components, matrix_function
+from ldag.arrays import matrix_function
 from ldag.atom.spin import Spin
-from ldag.lattice.response import assemble
+from ldag.errors import InputError
 from ldag.lattice.step import fill_to_count
-from ldag.local.mott import Localised, localise
-from ldag.local.operators import charge_matrices
 from ldag.local.renormalisation import LOCALISED_Z
 from ldag.solution import Start
 from ldag.solvers import starts, transfer
+from ldag.solvers.freezing import collapsed, frozen_at, hops_between
 from ldag.solvers.functional import Point
 from ldag.solvers.newton import Outcome, Settings
 from ldag.solvers.problem import Problem, Shells
+from ldag.solvers.ranking import is_same, ranked
 from ldag.solvers.sites import Site, System
 from ldag.solvers.state import State, counts_at, mott_density, with_density
 from ldag.symmetry.group import reversal
@@ -49,28 +49,30 @@ class Search:
             )
         if not states or not states[0].converged or states[0].smallest_Z == 0:
             states += self._relax(problem, starts.from_bands(problem), "start")
-        metal = _ranked(states)[0]
+        if not states:
+            raise InputError("a shell has no room for its electrons: widen its valences, or check electrons")
+        metal = ranked(states)[0]
         if transfer.has_run_away(problem, metal.counts):
             steered = replace(self, method=partial(self.method, steer=transfer.at_fixed_potentials))
             held = steered._relax(problem, starts.from_bands(problem), "fixed potentials", 40)
             if held and held[0].converged and not transfer.has_run_away(problem, held[0].counts):
-                return [replace(held[0], at_fixed_potentials=True), *_ranked(states)]
+                return [replace(held[0], at_fixed_potentials=True), *ranked(states)]
         insulators = list(self._mott_candidates(metal))
         undercut = any(state.total_energy < metal.total_energy for state in insulators)
         if metal.outcome is not None and (undercut or not metal.converged or metal.smallest_Z < CORRELATED_Z):
             first = starts.nearly_atomic(metal.problem, metal.outcome.point)
             states += self._relax(metal.problem, first, "atomic start")
         if not any(state.converged for state in states):
-            return _ranked(states)  # an insulator cannot be called the lowest while the metal is unknown
-        best, *others = _ranked(states + [state for state in insulators if state.is_stationary])
+            return ranked(states)  # an insulator cannot be called the lowest while the metal is unknown
+        best, *others = ranked(states + [state for state in insulators if state.is_stationary])
         best = (self._band_insulator(best) or self._turned_over(best) or [best])[0]
-        return [best, *(state for state in others if not _is_same(state, best))]
+        return [best, *(state for state in others if not is_same(state, best))]
 
     def followed(self, start: Start) -> list[State]:
         """The stationary state nearest to `start`, stable or not. Its Mott shells stay Mott."""
         problem, sites = Problem(self.system, self.shells, {}), self.system.sites
         localised = [i for i, site in enumerate(sites) if not np.any(start.R[site.members[0]])]
-        frozen = self._freeze(problem, {i: _electrons_of(start, i, sites[i]) for i in localised})
+        frozen = frozen_at(problem, {i: _electrons_of(start, i, sites[i]) for i in localised})
         if frozen is None:
             return self.lowest(None)
         first = starts.restarted(frozen, start) if frozen.slots else None
@@ -90,7 +92,7 @@ class Search:
         found = self._relax(problem, starts.from_bands(problem, determinants), "band insulator")
         if found and found[0].converged and not found[0].problem.mott and found[0].total_energy < limit:
             return found
-        if _hops_between(problem, determinants):
+        if hops_between(problem, determinants):
             return []
         filled = {i: with_density(sites[i], mott, determinants[i]) for i, mott in state.problem.mott.items()}
         return [replace(state, problem=replace(state.problem, mott=filled), is_band_insulator=True)]
@@ -129,12 +131,12 @@ class Search:
             return []
 
         def collapses(point: Point) -> bool:
-            return bool(counts := _collapsed(problem, point)) and self._freeze(problem, counts) is not None
+            return bool(counts := collapsed(problem, point)) and frozen_at(problem, counts) is not None
 
         settings = self.settings(stage, problem.mott_energy)
         settings = replace(settings, interrupt=collapses, max_iterations=min(settings.max_iterations, most))
         outcome = self.method(problem, first, settings)
-        frozen = self._freeze(problem, counts) if (counts := _collapsed(problem, outcome.point)) else None
+        frozen = frozen_at(problem, counts) if (counts := collapsed(problem, outcome.point)) else None
         if frozen is None:
             return [State.of(problem, outcome)]
         rest = starts.resumed(frozen, problem, outcome.point) if frozen.slots else None
@@ -154,92 +156,9 @@ class Search:
             ]
             choices += [{i: counts[i]} for i in weak]
         for choice in choices:
-            if (frozen := self._freeze(problem, choice)) is not None:
+            if (frozen := frozen_at(problem, choice)) is not None:
                 first = starts.resumed(frozen, problem, point) if frozen.slots else None
                 yield from self._relax(frozen, first, "mott")
-
-    def _freeze(self, problem: Problem, counts: Mapping[int, int]) -> Problem | None:
-        if not _has_room(problem, counts):
-            return None
-        own = {
-            i: _localise(self.shells, i, self.system.sites[i], N)
-            for i, N in counts.items()
-            if i in self.shells.embeddings
-        }
-        shared = self.shells.team.gather(
-            {i: state and replace(state, amplitudes=None) for i, state in own.items()}
-        )
-        states = {i: state for part in shared for i, state in part.items()} | own
-        # Without a gap, as at a negative U, the shell would rather mix two valences than hold this one.
-        if any(state is None or state.gap[0] > state.gap[1] for state in states.values()):
-            return None
-        return replace(problem, mott={**problem.mott, **{i: s for i, s in states.items() if s is not None}})
-
-
-def _is_same(first: State, second: State) -> bool:
-    close = abs(first.total_energy - second.total_energy) < 1e-7 * first.problem.system.scale
-    return close and first.phases == second.phases
-
-
-def _ranked(states: list[State]) -> list[State]:
-    """Distinct states, best first. Between phases E decides, since the entropy of a flat band is spurious."""
-    best: dict[tuple[object, ...], list[State]] = {}
-    for state in states:
-        alike = best.setdefault((state.converged, *sorted(state.phases.items())), [])
-        if not any(_is_same(state, other) for other in alike):
-            alike.append(state)
-    groups = [sorted(alike, key=lambda state: state.free_energy) for alike in best.values()]
-    # A state that did not converge comes first if it is clearly lower: then the answer is not known.
-    groups.sort(key=lambda alike: alike[0].total_energy + (0 if alike[0].converged else 1e-6))
-    ranked = [state for alike in groups for state in alike]
-    # Localisation that would not last without smearing must not win by the heat in its rival's bands.
-    if len(ranked) > 1 and ranked[0].converged and not ranked[0].stays_localised:
-        limit = ranked[0].cold_energy + 1e-7 * ranked[0].problem.system.scale
-        ranked.sort(
-            key=lambda state: not (state.converged and state.cold_energy < limit and state.is_minimum)
-        )
-    return ranked
-
-
-def _collapsed(problem: Problem, point: Point) -> dict[int, int]:
-    """The sites whose R has gone to zero, with their electron counts."""
-    counts = counts_at(problem, point)
-    gone = (slot.index for slot, site in zip(problem.slots, point.sites, strict=True) if site.has_collapsed)
-    return {i: round(counts[i]) for i in gone if abs(counts[i] - round(counts[i])) < 1e-4}
-
-
-def _has_room(problem: Problem, counts: Mapping[int, int]) -> bool:
-    """Whether the other bands can hold what these sites leave, and no site is plainly empty or full."""
-    lattice, slots = problem.lattice, [slot for slot in problem.slots if slot.index in counts]
-    left = lattice.electrons - sum(slot.site.multiplicity * counts[slot.index] for slot in slots)
-    bands = lattice.hopping.shape[-1] - sum(slot.orbitals.stop - slot.orbitals.start for slot in slots)
-    room = bands * len(lattice.hopping) * lattice.spin.degeneracy
-    return -1e-9 < left < room + 1e-9 and all(
-        0 < counts[slot.index] < slot.site.group.modes for slot in slots
-    )
-
-
-def _hops_between(problem: Problem, determinants: Mapping[int, Array]) -> bool:
-    """Whether any hopping leads from the full orbitals to the empty ones, or from either to other bands."""
-    lattice, n = problem.lattice, problem.lattice.correlated
-    parts = [components(slot.site.group.hermitian, determinants[slot.index]) for slot in problem.slots]
-    full, t = assemble(problem.of_levels, np.concatenate(parts), problem.shape)[:, None], lattice.hopping
-    largest = max(
-        np.abs(block).max(initial=0.0)
-        for block in (full @ t[..., :n, :n] @ (np.eye(n) - full), t[..., :n, n:])
-    )
-    return max(lattice.team.gather(largest)) > 1e-5 * problem.system.scale
-
-
-def _localise(shells: Shells, index: int, site: Site, electrons: int) -> Localised | None:
-    embedding, (matrices, places) = shells.embeddings[index], charge_matrices(site.group)
-    if electrons not in embedding.space.numbers:
-        return None
-    wanted = site.bare.density if site.moment is None else site.moment / site.group.modes
-    polarisation = components(matrices[1:], wanted)
-    return localise(
-        embedding, electrons, site.double_counting, places, polarisation * (np.abs(polarisation) > 1e-3)
-    )
 
 
 def _has_localised_orbitals(start: Start) -> bool:

@@ -73,15 +73,26 @@ def solve(
     job = _Job(METHODS[method], ansatz, branch, tolerance, max_iterations, memory_limit, progress)
     choice = SymmetryChoice(symmetry, symmetry_tolerance, ansatz == "diagonal")
     with working_team(bands.comm if isinstance(bands, Bands) else None, threads) as team:
-        states = job.run(build_system(bands, shells, field, kT, choice, team), start)
-        probes = (
-            broken_symmetry(states[0]) if str(symmetry).lower() == "auto" and states[0].converged else None
-        )
-        if probes is not None:
-            system = build_system(bands, shells, field, kT, replace(choice, extra_probes=probes), team)
-            states = job.run(system, start)
+
+        def states_of(shells: list[Shell]) -> list[State]:
+            states = job.run(build_system(bands, shells, field, kT, choice, team), start)
+            probes = broken_symmetry(states[0]) if str(symmetry).lower() == "auto" else None
+            if probes is None:
+                return states
+            return job.run(
+                build_system(bands, shells, field, kT, replace(choice, extra_probes=probes), team), start
+            )
+
+        states = states_of(shells)
         local = local_values(states[0])
-        return solution_of(states, local, job.iterations, smearing == 0, cautions(states[0], local, smearing))
+        warnings = cautions(states, local, smearing)
+        # The order that was asked for is returned even if it is metastable, but then not in silence.
+        if start is None and states[0].converged and any(shell.moment is not None for shell in shells):
+            plain = states_of([replace(shell, moment=None) for shell in shells])[0]
+            if plain.undercuts(states[0]):
+                states.append(plain)
+                warnings.append("this magnetic state is metastable: without `moment` there is a lower one")
+        return solution_of(states, local, job.iterations, smearing == 0, warnings)
 
 
 @dataclass

@@ -135,6 +135,11 @@ class State:
                 )
         return all(shells.team.gather(all(verdicts)))
 
+    def undercuts(self, other: "State") -> bool:
+        """Whether this is a minimum that lies clearly lower, with the smearing and without."""
+        gain = min(other.free_energy - self.free_energy, other.cold_energy - self.cold_energy)
+        return gain > 1e-6 * self.problem.system.scale and self.is_minimum
+
     def _selective_orbitals_stay(self) -> bool:
         """The same test where other orbitals are itinerant, on the Hessian of f."""
         selective = [(slot, site) for slot, site in self.itinerant if self.phases[slot.index] != "metal"]

@@ -7,6 +7,7 @@ import numpy as np
 from ldag import memory
 from ldag.arrays import Array
 from ldag.atom.spin import Spin
+from ldag.errors import InputError
 from ldag.solvers.sites import WHOLE_SHELL, Site
 
 EDGE_WEIGHT = 1e-3  # at a cut end of the window: the next valence then changes Z by about 1e-4
@@ -18,6 +19,11 @@ def first_window(site: Site, limit: float | None) -> range:
     modes, nearest = site.group.modes, round(np.trace(site.bare.density).real)
     if site.shell.valences is not None:
         options = [range(site.shell.valences[0], site.shell.valences[1] + 1)]
+        if not options[0][0] - 1 <= nearest <= options[0][-1] + 1:
+            raise InputError(
+                f"valences of shell {site.members[0] + 1} leave out the {nearest} electrons that the bands "
+                "give it: widen valences"
+            )
     elif modes <= WHOLE_SHELL:
         options = [range(modes + 1)]
     else:

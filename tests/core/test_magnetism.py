@@ -76,6 +76,16 @@ def test_the_moment_is_minus_the_slope_of_the_free_energy_in_a_field(random_band
     assert (low.energy.free - high.energy.free) / 2e-4 == pytest.approx(middle.moment[2], abs=1e-6)
 
 
+def test_a_metastable_magnet_says_so(kanamori_shell, solved):
+    """Two flat peaks: the saturated state resists small changes well before it is the lowest."""
+    x = np.concatenate([np.linspace(-1.05, -0.95, 8), np.linspace(0.95, 1.05, 8)])
+    bands = ldag.Bands.from_hamiltonian(x[None, :, None, None] * np.eye(2), np.full(16, 1 / 16), 2)
+    magnet, plain = (solved(bands, [kanamori_shell(2, 2.5, 0.75, moment=m)], 0.02) for m in (1.95, None))
+    assert magnet.moment[2] == pytest.approx(2) and magnet.energy.total == pytest.approx(2.5 - 3 * 0.75)
+    assert "metastable" in magnet.warnings[-1]
+    assert magnet.other_phases[-1].total_energy == pytest.approx(plain.energy.total)
+
+
 def test_a_moment_that_was_lost_is_seeded_again(kanamori_shell, solved):
     bands = ldag.cubic([0.0, 0.1], 2.6, kmesh=[8, 8, 8])
     weak = solved(bands, [kanamori_shell(2, 0.3, 0.05, moment=-1.0)], 0.05)

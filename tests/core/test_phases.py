@@ -124,7 +124,7 @@ def test_holes_behave_as_electrons(kanamori_shell, solved, levels, widths, elect
     assert particles.energy.total == pytest.approx(
         holes.energy.total + 2 * levels.sum() + M * hartree, abs=1e-8
     )
-    assert particles.shells[0].Z == pytest.approx(holes.shells[0].Z, abs=1e-5)
+    assert pytest.approx(holes.shells[0].Z, abs=1e-5) == particles.shells[0].Z
 
 
 def test_flat_bands_are_the_atom(kanamori_shell, solved):
@@ -151,4 +151,12 @@ def test_a_slice_of_the_random_problems_converges(benchmark_module):
 
 @pytest.mark.parametrize("seed", [38, 43, 51, 61])
 def test_direct_minimisation_finds_the_same_state(benchmark_module, seed):
-    assert benchmark_module("convergence").excess_energy(seed) == pytest.approx(0, abs=1e-8)
+    direct, problem = (
+        benchmark_module("direct_minimisation"),
+        benchmark_module("random_problems").random_problem(seed),
+    )
+    model = (problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing)
+    found = direct.minima(direct.Functional(*direct.cubic_mesh(12), *model), problem.electrons, 3)
+    best, solution = min(found, key=lambda minimum: minimum.free_energy), problem.solve()
+    assert solution.energy.free == pytest.approx(best.free_energy, abs=1e-9)
+    assert np.linalg.eigvalsh(solution.shells[0].R[0]) ** 2 == pytest.approx(best.weights, abs=1e-5)

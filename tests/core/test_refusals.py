@@ -55,6 +55,14 @@ def test_bad_options(random_bands, kanamori_shell, orbitals, options, message):
     [
         (lambda: ldag.bethe([[0, 1], [2, 0]], 1), "not Hermitian"),
         (lambda: ldag.cubic([0.0], 1, kmesh=[3000] * 3), "over the memory limit"),
+        (
+            lambda: ldag.solve(
+                ldag.bethe([0.0] * 3, 1),
+                [ldag.Shell(range(3), ldag.kanamori(3, 1.0), valences=(3, 5))],
+                smearing=0,
+            ),
+            "leave out the 1 electrons",
+        ),
         (lambda: ldag.kanamori(12, 1.0), "the limit is 7"),
         (lambda: ldag.slater("g", 1.0), "unknown orbitals"),
         (lambda: ldag.Interaction(np.arange(16.0).reshape(2, 2, 2, 2)), "not Hermitian"),
