@@ -23,11 +23,18 @@ def cautions(states: list[State], local: dict[int, Local], smearing: float) -> l
     """For the first of these states."""
     state, system = states[0], states[0].problem.system
     found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(system, local)]
+    lower = (other for other in states if other.converged and other.total_energy < state.total_energy)
+    if not state.at_fixed_potentials and any(map(_has_run_away, lower)):
+        found.append("a state in which the double counting has driven charge between the shells lies lower")
     if state.converged and not all(other.converged for other in states):
         found.append(
             "the descent from one of the starting points did not converge, so a lower state may exist"
         )
     return found
+
+
+def _has_run_away(state: State) -> bool:
+    return has_run_away(replace(state.problem, mott={}), state.counts)
 
 
 def _of_state(state: State, smearing: float) -> Iterator[str]:
@@ -45,7 +52,7 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
             "this is a minimum at fixed double-counting potentials only: frozen bands have no Hartree energy "
             "to stop charge moving between the shells, and a state in which it has moved lies lower"
         )
-    elif has_run_away(replace(state.problem, mott={}), state.counts):
+    elif _has_run_away(state):
         yield (
             "charge has moved between the shells, and the double counting drives that: frozen bands have no "
             'Hartree energy to resist it. Check with the charge loop, or with double_counting = "nominal"'

@@ -51,17 +51,16 @@ class Search:
             states += self._relax(problem, starts.from_bands(problem), "start")
         if not states:
             raise InputError("a shell has no room for its electrons: widen its valences, or check electrons")
+        states += self._ordered_atoms(problem, states[-1])
         metal = ranked(states)[0]
-        if transfer.has_run_away(problem, metal.counts):
-            steered = replace(self, method=partial(self.method, steer=transfer.at_fixed_potentials))
-            held = steered._relax(problem, starts.from_bands(problem), "fixed potentials", 40)
-            if held and held[0].converged and not transfer.has_run_away(problem, held[0].counts):
-                return [replace(held[0], at_fixed_potentials=True), *ranked(states)]
+        if transfer.has_run_away(problem, metal.counts) and (near := self._near_dft(problem, states)):
+            return [near[0], *(state for state in ranked(states) if not is_same(state, near[0]))]
         insulators = list(self._mott_candidates(metal))
         undercut = any(state.total_energy < metal.total_energy for state in insulators)
         if metal.outcome is not None and (undercut or not metal.converged or metal.smallest_Z < CORRELATED_Z):
             first = starts.nearly_atomic(metal.problem, metal.outcome.point)
             states += self._relax(metal.problem, first, "atomic start")
+        states = [replace(state, was_reached=True) for state in states]
         if not any(state.converged for state in states):
             return ranked(states)  # an insulator cannot be called the lowest while the metal is unknown
         best, *others = ranked(states + [state for state in insulators if state.is_stationary])
@@ -78,6 +77,37 @@ class Search:
         first = starts.restarted(frozen, start) if frozen.slots else None
         nearest = replace(self, method=partial(self.method, descending=False))
         return nearest._relax(frozen, first, "follow") or self.lowest(None)
+
+    def _near_dft(self, problem: Problem, states: list[State]) -> list[State]:
+        """The states in which no charge has run between the sites, the best first."""
+        steered = replace(self, method=partial(self.method, steer=transfer.at_fixed_potentials))
+        held = steered._relax(problem, starts.from_bands(problem), "fixed potentials", 40)
+        found = states + [replace(state, at_fixed_potentials=True) for state in held]
+        return ranked([s for s in found if s.converged and not transfer.has_run_away(problem, s.counts)])
+
+    def _ordered_atoms(self, problem: Problem, first: State) -> list[State]:
+        """Descend from polarised atoms too, if the moments asked for were lost or the metal is heavy.
+
+        A magnetic insulator may need orbital order as well, which the bare bands' fillings do not have.
+        """
+        if all(slot.site.moment is None for slot in problem.slots):
+            return []
+        if (
+            first.smallest_Z > CORRELATED_Z
+            and first.outcome
+            and _keeps_moments(first.problem, first.outcome.point)
+        ):
+            return []
+        atoms = frozen_at(
+            problem, {s.index: round(np.trace(s.site.bare.density).real) for s in problem.slots}
+        )
+        if atoms is None:
+            return []
+        sites = self.system.sites
+        densities = {
+            i: 0.9 * mott_density(sites[i], m) + 0.1 * sites[i].bare.density for i, m in atoms.mott.items()
+        }
+        return self._relax(problem, starts.from_bands(problem, densities), "ordered atoms")
 
     def _band_insulator(self, state: State) -> list[State]:
         """A Mott state whose atoms are all close to Slater determinants is a band insulator in disguise."""

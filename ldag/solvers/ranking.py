@@ -12,7 +12,7 @@ def ranked(states: list[State]) -> list[State]:
     """Distinct states, best first. Between phases E decides, since the entropy of a flat band is spurious."""
     best: dict[tuple[object, ...], list[State]] = {}
     for state in states:
-        alike = best.setdefault((state.converged, *sorted(state.phases.items())), [])
+        alike = best.setdefault((state.converged, state.kind), [])
         if not any(is_same(state, other) for other in alike):
             alike.append(state)
     groups = [sorted(alike, key=lambda state: state.free_energy) for alike in best.values()]

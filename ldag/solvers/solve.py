@@ -74,7 +74,7 @@ def solve(
     choice = SymmetryChoice(symmetry, symmetry_tolerance, ansatz == "diagonal")
     with working_team(bands.comm if isinstance(bands, Bands) else None, threads) as team:
 
-        def states_of(shells: list[Shell]) -> list[State]:
+        def states_of(shells: Sequence[Shell]) -> list[State]:
             states = job.run(build_system(bands, shells, field, kT, choice, team), start)
             probes = broken_symmetry(states[0]) if str(symmetry).lower() == "auto" else None
             if probes is None:

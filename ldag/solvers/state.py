@@ -25,6 +25,7 @@ class State:
     filling: Filling
     mu: float
     at_fixed_potentials: bool = False  # a minimum only while V_dc is held
+    was_reached: bool = False  # by descent from an itinerant state
     is_band_insulator: bool = (
         False  # its "Mott" shells have only empty and full orbitals, which nothing couples
     )
@@ -118,7 +119,10 @@ class State:
     @cached_property
     def stays_localised(self) -> bool:
         """Whether its localised orbitals resist a small R even without smearing."""
-        if self.is_band_insulator:
+        # Without smearing, a descent that ended here is better evidence than the estimate below.
+        if self.is_band_insulator or (
+            self.was_reached and self.problem.system.kT < 1e-6 * self.problem.system.scale
+        ):
             return True
         shells, verdicts = self.problem.shells, [self._selective_orbitals_stay()]
         for i, state in self.problem.mott.items():
@@ -134,6 +138,14 @@ class State:
                     stays_localised(shells.embeddings[i], state, _gain(site, site.group.general), potential)
                 )
         return all(shells.team.gather(all(verdicts)))
+
+    @cached_property
+    def kind(self) -> tuple[object, ...]:
+        """What makes two states different phases: localisation, a gap, or magnetic order."""
+        has_gap = self.filling.density_of_states() * self.problem.system.scale < 0.01
+        y = np.zeros(0) if self.outcome is None else self.outcome.point.y
+        is_ordered = any(np.abs(y[slot.parts[2]][1:]).max(initial=0.0) > 0.02 for slot in self.problem.slots)
+        return has_gap, is_ordered, *sorted(self.phases.items())
 
     def undercuts(self, other: "State") -> bool:
         """Whether this is a minimum that lies clearly lower, with the smearing and without."""

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import ldag
+from ldag.interfaces import read_wannier90
 
 NEEL_CELL = [[1, 1, 0], [1, 0, 1], [0, 1, 1]]
 
@@ -145,3 +146,14 @@ def test_the_valence_window_widens_until_its_edge_is_light(solved):
 def test_a_half_filled_f_shell_is_refused():
     with pytest.raises(ldag.InputError, match="the limit is f³"):
         ldag.solve(ldag.bethe([0.0] * 7, 7), [ldag.Shell(range(7), ldag.slater("f", 6.0, 0.7))], smearing=0)
+
+
+def test_lavo3_finds_its_orbitally_ordered_antiferromagnet(shared, kanamori_shell, solved):
+    """The paramagnetic metal has the lower free energy at this smearing, and the bare fillings lead to it."""
+    bands = read_wannier90(
+        shared / "data/public/LaVO3-Pnma", electrons=8, kmesh=[3, 2, 3], smearing=0.05
+    ).bands
+    moments = enumerate((2, -2, -2, 2))
+    shells = [kanamori_shell(range(3 * i, 3 * i + 3), 3.5, 0.65, "fll", moment=m) for i, m in moments]
+    solution = solved(bands, shells, 0.05)
+    assert [shell.moment[2] for shell in solution.shells] == pytest.approx([1.9, -1.9, -1.9, 1.9], abs=0.05)
