@@ -10,6 +10,7 @@ import numpy as np
 from ldag import Solution
 from ldag.interfaces.material import Material, Selection
 from ldag.workflows.input import Input
+from ldag.workflows.shells import assumptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,10 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        notes = self.material.notes if self.material else ()
+        notes = [
+            *(self.material.notes if self.material else ()),
+            *assumptions(self.input.shells, self.material),
+        ]
         return list(dict.fromkeys([*notes, *self.solution.warnings, *self.extra.get("warnings", ())]))
 
     @property

@@ -47,6 +47,22 @@ def build_shells(
     return shells, sites
 
 
+def assumptions(tables: Sequence[ShellInput], material: Material | None) -> list[str]:
+    """Warnings for what `build_shells` had to assume."""
+    return [
+        f'[[shell]] {number}: its three orbitals are taken as t2g; add harmonics = "t2g" or "p" to say which'
+        for number, table in enumerate(tables, start=1)
+        if _may_be_taken_as_t2g(table)
+        and (material is None or material.harmonics([int(column) for column in table.orbitals]) is None)
+    ]
+
+
+def _may_be_taken_as_t2g(table: ShellInput) -> bool:
+    """Slater's form is the same for any order of the three. L·S is not, so that is never assumed."""
+    listed = isinstance(table.orbitals, tuple) and len(table.orbitals) == 3
+    return listed and table.harmonics is None and table.interaction == "slater" and not table.spin_orbit
+
+
 def _matched(table: ShellInput, material: Material | None, offsets: list[int]) -> list[Selection]:
     if isinstance(table.orbitals, str):
         assert material is not None and table.atom is not None
@@ -87,6 +103,8 @@ def _harmonics(table: ShellInput, site: Selection, material: Material | None) ->
             raise
     if not needed:
         return None
+    if _may_be_taken_as_t2g(table):
+        return harmonics("t2g")
     if (name := table.orbitals if isinstance(table.orbitals, str) else USUAL_ORBITALS.get(size)) is None:
         options = (
             'harmonics = "t2g" (in the order xz, yz, xy) or "p" (z, x, y), or list' if size == 3 else "list"

@@ -103,10 +103,7 @@ class Search:
         )
         if atoms is None:
             return []
-        sites = self.system.sites
-        densities = {
-            i: 0.9 * mott_density(sites[i], m) + 0.1 * sites[i].bare.density for i, m in atoms.mott.items()
-        }
+        densities = {i: starts.ordered(self.system.sites[i], state) for i, state in atoms.mott.items()}
         return self._relax(problem, starts.from_bands(problem, densities), "ordered atoms")
 
     def _band_insulator(self, state: State) -> list[State]:

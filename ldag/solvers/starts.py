@@ -8,6 +8,7 @@ from ldag.arrays import Array, combine, components, dagger, hermitian_part, matr
 from ldag.lattice.response import assemble, project
 from ldag.lattice.step import fill_to_count
 from ldag.local.embedding import Embedding
+from ldag.local.mott import Localised
 from ldag.local.renormalisation import EDGE
 from ldag.solution import Start
 from ldag.solvers.functional import (
@@ -21,6 +22,7 @@ from ldag.solvers.functional import (
 )
 from ldag.solvers.problem import Problem, Slot
 from ldag.solvers.sites import Site
+from ldag.solvers.state import mott_density
 
 LEAST_FILLING = 2e-3  # of any orbital at the start, so that the interaction can still fill it
 
@@ -53,6 +55,16 @@ def from_bands(problem: Problem, densities: dict[int, Array] | None = None) -> P
     levels = [components(slot.site.group.hermitian, slot.site.bare.levels) for slot in problem.slots]
     z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
     return point_at(problem, problem.joined(parts), z)
+
+
+def ordered(site: Site, atom: Localised) -> Array:
+    """A Δ near the atom's. Where that is degenerate and symmetry allows, each site picks orbitals of its own."""
+    density, N = mott_density(site, atom), atom.electrons
+    noise = np.diag(np.random.default_rng(site.members[0]).random(len(density)))
+    fillings, orbitals = np.linalg.eigh(density + 0.01 * site.group.symmetrised(noise[None])[0])
+    if fillings[-N] - fillings[-N - 1] > 1e-6:
+        density = orbitals[:, -N:] @ dagger(orbitals[:, -N:])
+    return 0.9 * density + 0.1 * site.bare.density
 
 
 def nearly_atomic(problem: Problem, earlier: Point) -> Point | None:

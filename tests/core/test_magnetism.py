@@ -157,3 +157,13 @@ def test_lavo3_finds_its_orbitally_ordered_antiferromagnet(shared, kanamori_shel
     shells = [kanamori_shell(range(3 * i, 3 * i + 3), 3.5, 0.65, "fll", moment=m) for i, m in moments]
     solution = solved(bands, shells, 0.05)
     assert [shell.moment[2] for shell in solution.shells] == pytest.approx([1.9, -1.9, -1.9, 1.9], abs=0.05)
+
+
+def test_degenerate_orbitals_order_when_symmetry_is_off(kanamori_shell, solved):
+    """One electron in two orbitals: a ferromagnet gains most if its two sublattices fill different ones."""
+    bands = ldag.cubic([0.0, 0.0], 1, kmesh=[4, 4, 4], supercell=NEEL_CELL)
+    shells = [kanamori_shell([2 * site, 2 * site + 1], 6.0, 1.2, moment=0.9) for site in range(2)]
+    ordered, uniform = (ldag.solve(bands, shells, smearing=0.01, symmetry=s) for s in ("none", "auto"))
+    first, second = (shell.density[0] for shell in ordered.shells)
+    assert ordered.converged and ordered.energy.total < uniform.energy.total - 0.01
+    assert np.trace(first @ first) > 0.8 and np.trace(first @ second) < 0.2

@@ -6,6 +6,7 @@ import pytest
 import ldag
 from ldag import InputError
 from ldag.atom.harmonics import harmonics
+from ldag.workflows import run
 from ldag.workflows.input import read_input
 from ldag.workflows.problem import build_problem
 
@@ -40,9 +41,14 @@ def test_the_number_of_unlabelled_orbitals_says_what_they_are(size, name, model)
 
 
 @pytest.mark.parametrize("needs", [{"interaction": "slater"}, {"spin_orbit": 0.1}])
-def test_three_unlabelled_orbitals_are_never_guessed(needs, model):
-    with pytest.raises(InputError, match='harmonics = "t2g"'):
-        shells_of(model(3, **needs))
+def test_three_unlabelled_orbitals_are_never_guessed_in_silence(needs, model):
+    if "spin_orbit" in needs:
+        with pytest.raises(InputError, match='harmonics = "t2g"'):
+            shells_of(model(3, **needs))
+    else:
+        assumed, named = (run(model(3, J=0.3, **needs, **key)) for key in ({}, {"harmonics": "t2g"}))
+        assert "taken as t2g" in assumed.warnings[0] and not named.warnings
+        assert assumed.solution.energy == named.solution.energy
     for name in ("t2g", "p"):
         (shell,) = shells_of(model(3, harmonics=name.upper(), **needs))
         assert np.allclose(shell.orbital_shapes(), harmonics(name))
