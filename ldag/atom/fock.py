@@ -73,16 +73,20 @@ def _minors(matrix: Array, most: int, fewest: int) -> Iterator[tuple[int, Array]
     modes, U = len(matrix), np.ones((1, 1), dtype=matrix.dtype)
     yield 0, U
     for N in range(1, most + 1):
-        first = filled(modes, N).argmax(axis=1)
-        rest = U[:, np.searchsorted(states(modes, N - 1), states(modes, N) - (1 << first))]
-        U = np.zeros((len(first), len(first)), dtype=matrix.dtype)
-        for mode, (targets, signs) in enumerate(
-            zip(*(table.T for table in creation(modes, N - 1)), strict=True)
-        ):
-            free, columns = np.flatnonzero(signs), np.flatnonzero(matrix[mode, first])
-            terms = rest[np.ix_(free, columns)] * np.outer(signs[free], matrix[mode, first[columns]])
-            U[np.ix_(targets[free], columns)] += terms
+        members, rests = _removals(modes, N)
+        # Laplace's expansion of each minor along its first column.
+        column, smaller = matrix[:, members[0]], U[:, rests[0]]
+        U = column[members[0]] * smaller[rests[0]]
+        for place in range(1, N):
+            U += ((-1) ** place * column)[members[place]] * smaller[rests[place]]
         yield N, U
+
+
+@cache
+def _removals(modes: int, N: int) -> tuple[Array, Array]:
+    """Each state's filled modes, and the state that is left without that one, as [place, state]."""
+    members = np.nonzero(filled(modes, N))[1].reshape(-1, N).T
+    return members, np.searchsorted(states(modes, N - 1), states(modes, N) - (1 << members))
 
 
 def _assemble(coefficients: Array, modes: int, N: int, bodies: int) -> Array:

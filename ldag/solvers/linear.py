@@ -65,7 +65,7 @@ class Direct:
                 ((_as_real(F), -copies * site.energy), (_as_real(W), constant))
             ):
                 matrix.flat[:: len(matrix) + 1] += diagonal - off[i]
-                both[i, site.slot.c, site.slot.c] = site.project(site.project(matrix).T)
+                both[i, site.slot.c, site.slot.c] = site.projected(matrix)
         if tangent.problem.shells.team.size > 1:
             both = self._whole(self._whole(both, summed=False).swapaxes(1, 2))
         np.einsum("aii->ai", both)[:] += off[:, None]

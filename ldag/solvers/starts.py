@@ -52,13 +52,19 @@ def from_bands(problem: Problem, densities: dict[int, Array] | None = None) -> P
             mean_field = components(site.group.hermitian, site.hartree_fock(density))
             c = embedding.correlated(c, mean_field @ embedding.operators.densities, site.bare.width)
         parts.append(embedding.with_electrons(c, np.trace(density).real))
-    levels = [components(slot.site.group.hermitian, slot.site.bare.levels) for slot in problem.slots]
-    z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
-    return point_at(problem, problem.joined(parts), z)
+    c, levels = problem.joined(parts), []
+    for slot, state in zip(problem.slots, renormalisations(problem, measure(problem, c)), strict=True):
+        # Narrower bands keep their filling if their levels, measured from μ, shrink alike.
+        bare = (
+            components(slot.site.group.hermitian, slot.site.bare.levels)
+            - system.mu * problem.identity[slot.z]
+        )
+        levels.append(state.mean_Z * bare if state.is_inside else bare)
+    return point_at(problem, c, np.append(np.concatenate(levels), system.mu))
 
 
 def ordered(site: Site, atom: Localised) -> Array:
-    """A Δ near the atom's. Where that is degenerate and symmetry allows, each site picks orbitals of its own."""
+    """A Δ near the atom's. Where that is degenerate and symmetry allows, each site picks its orbitals."""
     density, N = mott_density(site, atom), atom.electrons
     noise = np.diag(np.random.default_rng(site.members[0]).random(len(density)))
     fillings, orbitals = np.linalg.eigh(density + 0.01 * site.group.symmetrised(noise[None])[0])

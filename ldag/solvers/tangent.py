@@ -38,6 +38,15 @@ class SiteTangent:
             v = self.embedding.restrict(np.ascontiguousarray(v).view(self.embedding.space.dtype)).view(float)
         return v - (v @ self.fixed.T) @ self.fixed
 
+    def projected(self, matrix: Array) -> Array:
+        """A symmetric matrix, projected on both sides. It may be changed in place."""
+        if self.embedding.is_restricted:
+            return self.project(self.project(matrix).T)
+        along = self.fixed @ matrix
+        along -= along @ self.fixed.T @ self.fixed / 2
+        matrix -= np.vstack([self.fixed, along]).T @ np.vstack([along, self.fixed])
+        return matrix
+
     def curve(self, v: Array, shift: float) -> Array:
         """(2(F − E) + shift × metric) v, for all the site's shells."""
         flat = v.view(self.embedding.space.dtype)
