@@ -17,17 +17,18 @@ def supercell(repeats: list[int], distinct: bool) -> Tables:
 def kpoints(section: Section) -> None:
     rows, last = [], None
     for mesh in MESHES[: 2 if section.quick else None]:
-        run = solve(vanadate(mesh), repeats=3)
+        # A shared core's speed drifts within a second, so every size is averaged over several seconds.
+        run = solve(vanadate(mesh), repeats=3 if section.quick else min(100, 500_000 // math.prod(mesh)))
         growth = [
             section.judged(
                 f"{run[key] / last[key]:.1f}×", run[key] <= 10 * last[key], f"{key} at {mesh}, 10×"
             )
             if last
             else ""
-            for key in ("seconds", "peak_MB")
+            for key in ("mean", "peak_MB")
         ]
         counts = f"{math.prod(mesh):,}", f"{run['distinct']:,}", run["iterations"]
-        rows.append((*counts, duration(run["seconds"]), growth[0], f"{run['peak_MB']:.0f} MB", growth[1]))
+        rows.append((*counts, duration(run["mean"]), growth[0], f"{run['peak_MB']:.0f} MB", growth[1]))
         last = run
     section.table(("k-points", "distinct", "iterations", "time", "growth", "peak memory", "growth"), rows)
 

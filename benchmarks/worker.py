@@ -93,7 +93,8 @@ def measured(job: dict[str, Any], comm: Any) -> dict[str, Any]:
     # No two solves have the same parameters, so nothing but the basis can be reused.
     runs = [solved(scaled(tables, 1 + 1e-7 * number), comm, density_matrix) for number in range(repeats)]
     seconds = statistics.median(run["seconds"] for run in runs)
-    return runs[0] | {"seconds": seconds, "first_seconds": first["seconds"], "peak_MB": first["peak_MB"]}
+    times = {"seconds": seconds, "mean": statistics.mean(run["seconds"] for run in runs)}
+    return runs[0] | times | {"first_seconds": first["seconds"], "peak_MB": first["peak_MB"]}
 
 
 def exchange_seconds(comm: Any, size: int) -> float:

@@ -27,6 +27,13 @@ def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Arra
     return (vectors * function(values)[..., None, :]) @ dagger(vectors)
 
 
+def times(stack: Array, matrix: Array) -> Array:
+    """stack[k] @ matrix as one large product. Many small ones are slower, and threads queue for each."""
+    return (stack.reshape(len(stack) * stack.shape[1], len(matrix)) @ matrix).reshape(
+        *stack.shape[:2], matrix.shape[1]
+    )
+
+
 def nearest_unitary(matrix: Array) -> Array:
     """The unitary factor of the polar decomposition. A tall matrix gets orthonormal columns."""
     left, _, right = np.linalg.svd(matrix, full_matrices=False)

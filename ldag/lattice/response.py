@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldag import fermi
-from ldag.arrays import Array, combine, dagger, overlaps
+from ldag.arrays import Array, combine, dagger, overlaps, times
 from ldag.lattice.step import Chunk, Filling
 
 WORK_ENTRIES = 2**19
@@ -66,11 +66,11 @@ def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[
 
 
 def _sandwich(left: Array, matrices: Array, right: Array) -> Array:
-    """left[k]† matrices[j] right[k], as [j, k, state, state], in two batched products."""
+    """left[k]† matrices[j] right[k], as [j, k, state, state]."""
     count, size, _ = matrices.shape
-    inner = matrices.swapaxes(0, 1).reshape(size * count, size) @ right
-    outer = dagger(left) @ inner.reshape(len(right), size, -1)
-    return outer.reshape(len(right), left.shape[2], count, -1).transpose(2, 0, 1, 3)
+    inner = times(dagger(left), matrices.swapaxes(0, 1).reshape(size, count * size))
+    outer = inner.reshape(len(left), -1, size) @ right
+    return outer.reshape(len(left), left.shape[2], count, -1).transpose(2, 0, 1, 3)
 
 
 def _changes(

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldag import fermi
-from ldag.arrays import Array, dagger
+from ldag.arrays import Array, dagger, times
 from ldag.atom.spin import Spin
 from ldag.lattice import quadrature
 from ldag.parallel import SERIAL, Team
 
-CHUNK_ENTRIES = 2**16  # of one array in one chunk of k-points, so that the chunk stays in the cache
+CHUNK_ENTRIES = 2**15  # of one array in one chunk of k-points, so that the chunk stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +107,9 @@ def hamiltonian(hopping: Array, R: Array, levels: Array, mu: float) -> tuple[Arr
     """H_qp − μ for hopping[k, band, band], and the shells' rows of t R̃."""
     n, size = len(R), hopping.shape[-1]
     H = hopping.astype(np.result_type(hopping, R, levels))
-    H[:, :, :n] = hopping[:, :, :n] @ R
+    H[:, :, :n] = times(hopping[:, :, :n], R)
     current = H[:, :n].copy()
-    H[:, :n] = dagger(R) @ current
+    H[:, :n] = times(current.swapaxes(1, 2), R.conj()).swapaxes(1, 2)
     H[:, :n, :n] += levels
     H[:, range(n, size), range(n, size)] -= mu
     return H, current
