@@ -88,6 +88,7 @@ def solve(
         warnings = cautions(states, local, smearing)
         # The order that was asked for is returned even if it is metastable, but then not in silence.
         if start is None and states[0].converged and any(shell.moment is not None for shell in shells):
+            job.stage = "without moment"
             plain = states_of([replace(shell, moment=None) for shell in shells])[0]
             if plain.undercuts(states[0]):
                 states.append(plain)
@@ -107,6 +108,7 @@ class _Job:
     memory_limit: float | None
     progress: Callable[[Progress], None] | None
     iterations: int = 0
+    stage: str = ""  # shown in place of each descent's own name
 
     def run(self, system: System, start: Start | None) -> list[State]:
         """Search for the phases, widening the valence windows while any state has weight at an edge."""
@@ -144,7 +146,9 @@ class _Job:
             if self.progress is not None:
                 Z = min(float(site.partial_weights.min(initial=1.0)) for site in point.sites)
                 self.progress(
-                    Progress(stage, self.iterations, residual, point.value + mott_energy, max(Z, 0.0))
+                    Progress(
+                        self.stage or stage, self.iterations, residual, point.value + mott_energy, max(Z, 0.0)
+                    )
                 )
 
         return Settings(self.tolerance, self.max_iterations, report)
