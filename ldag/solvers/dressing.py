@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function, nearest_unitary
-from ldag.local.operators import charge_matrices
+from ldag.arrays import Array, dagger, hermitian_part, matrix_function, nearest_unitary
 from ldag.local.renormalisation import EDGE, LOCALISED_Z
 from ldag.solvers.sites import Site
 from ldag.solvers.state import State, mott_density
@@ -50,7 +49,7 @@ def reported(dressing: Dressing, site: Site, shell_density: Array) -> Dressing:
         dressing.density,
         dressing.levels,
         shell_density,
-        _hartree_fock(site, shell_density),
+        site.mean_field(shell_density),
     )
     channels = [_one_channel(*channel) for channel in zip(*map(spin.channels, matrices), strict=True)]
     return Dressing(*spin.joined(np.swapaxes(channels, 0, 1)))
@@ -74,9 +73,3 @@ def _one_channel(R: Array, density: Array, levels: Array, shell_density: Array, 
     return np.array(
         [R, turn @ density @ dagger(turn), inside @ levels @ dagger(inside) + outside @ mean_field @ outside]
     )
-
-
-def _hartree_fock(site: Site, density: Array) -> Array:
-    matrices, places = charge_matrices(site.group)
-    potential = site.double_counting.potential(site.charges(components(matrices, density)))[places]
-    return site.hartree_fock(density) - combine(potential, matrices)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ldag.arrays import Array
 from ldag.atom.spin import Spin
-from ldag.solvers.functional import Point, energy_scale, evaluate, expand, measure, spring_at
+from ldag.solvers.functional import Point, charges, energy_scale, evaluate, expand, measure, spring_at
 from ldag.solvers.linear import Equation, equation
 from ldag.solvers.problem import Problem
 from ldag.solvers.tangent import Tangent
@@ -95,6 +95,14 @@ def newton(
     return Outcome(point, residual, False, False)
 
 
+def _rounding(problem: Problem, point: Point) -> float:
+    """Of f. The double counting may cancel most of the interaction, but not its rounding."""
+    counted = sum(
+        s.site.multiplicity * abs(s.site.double_counting.energy(charges(s, point.y))) for s in problem.slots
+    )
+    return 2e-14 * (abs(point.local_energy) + counted + abs(point.lattice.value) + problem.system.scale)
+
+
 def _stiffening(problem: Problem, point: Point) -> float:
     """The less the charge fluctuates, the stiffer a spring it takes to move μ. A small s stiffens it too."""
     deviations = (
@@ -114,7 +122,7 @@ def _advance(
     accuracy = float(np.clip(0.5 * residual**0.75, 1e-6, 0.05))
     radius, shift = reach.radius, max(reach.damping / 4, LEAST_DAMPING) * slope
     shift = max(shift, reach.least_shift * tangent.problem.system.scale)
-    noise = 2e-14 * (abs(point.local_energy) + abs(point.lattice.value) + tangent.problem.system.scale)
+    noise = _rounding(tangent.problem, point)
     for _ in range(4):
         step, length, shift = _damped_step(
             tangent, solver, shift, slope, radius * sites, residual, descending
@@ -208,7 +216,7 @@ def _escape(tangent: Tangent, point: Point, down: Array) -> Point | None:
     for length in (0.2, 0.05, 0.0125, 0.003):
         trials = [trial for sign in (1, -1) if (trial := _move(tangent, point, sign * length * unit, 1e-5))]
         best = min(trials, key=lambda trial: trial.value, default=None)
-        if best is not None and best.value < tangent.expansion.value - 1e-12 * (1 + abs(point.local_energy)):
+        if best is not None and best.value < tangent.expansion.value - 50 * _rounding(tangent.problem, point):
             return best
     return None
 

@@ -75,6 +75,12 @@ class Site:
         V = fock.with_spin(self.tensor)
         return self.levels + np.einsum("abcd,db->ac", V - V.swapaxes(2, 3), density)
 
+    def mean_field(self, density: Array) -> Array:
+        """The same less V_dc: the level of an orbital that is empty or full."""
+        matrices, places = charge_matrices(self.group)
+        potential = self.double_counting.potential(self.charges(components(matrices, density)))[places]
+        return self.hartree_fock(density) - combine(potential, matrices)
+
     def spread(self, matrix: Array) -> Array:
         """A matrix of this site on each member's own spin-orbitals, [member, :, :]."""
         return self.frames @ matrix @ dagger(self.frames)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ldag import fermi
 from ldag.arrays import Array, combine, components, dagger, hermitian_part, matrix_function, overlaps
-from ldag.lattice.step import Filling
+from ldag.lattice.response import assemble
+from ldag.lattice.step import Filling, fill
 from ldag.local.mott import Localised, stays_localised
 from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED, Renormalisation
 from ldag.solvers.functional import Point, expand, spring_at
@@ -96,9 +97,7 @@ class State:
     @cached_property
     def mu_range(self) -> tuple[float, float]:
         """The chemical potentials that give this state. None does if the first exceeds the second."""
-        insulating = self.filling.density_of_states() * self.problem.system.scale < 1e-7
-        below, above = self.filling.gap() if insulating else (0.0, 0.0)
-        gaps = [(self.mu + below, self.mu + above), *(state.gap for state in self.problem.mott.values())]
+        gaps = [self._lattice_gap(), *(state.gap for state in self.problem.mott.values())]
         return max(low for low, _ in gaps), min(high for _, high in gaps)
 
     @property
@@ -151,6 +150,26 @@ class State:
         """Whether this is a minimum that lies clearly lower, with the smearing and without."""
         gain = min(other.free_energy - self.free_energy, other.cold_energy - self.cold_energy)
         return gain > 1e-6 * self.problem.system.scale and self.is_minimum
+
+    def _lattice_gap(self) -> tuple[float, float]:
+        problem, lattice = self.problem, self.problem.lattice
+        holes = lattice.hopping.shape[-1] * len(lattice.hopping) * lattice.spin.degeneracy - lattice.electrons
+        if problem.slots and min(lattice.electrons, holes) < 1e-7:
+            # Mott shells have left the others empty or full, so λ is free: their true levels set the edge.
+            own_levels = [
+                components(s.site.group.hermitian, s.site.mean_field(own.density))
+                for s, own in self.itinerant
+            ]
+            identity, levels = (
+                assemble(problem.of_levels, z, problem.shape)
+                for z in (problem.identity, np.concatenate(own_levels))
+            )
+            far = 1e4 * problem.system.scale * np.sign(lattice.electrons - holes)
+            below, above = fill(lattice, identity, levels - far * identity, far).gap()
+            return far + below, far + above
+        insulating = self.filling.density_of_states() * problem.system.scale < 1e-7
+        below, above = self.filling.gap() if insulating else (0.0, 0.0)
+        return self.mu + below, self.mu + above
 
     def _selective_orbitals_stay(self) -> bool:
         """The same test where other orbitals are itinerant, on the Hessian of f."""

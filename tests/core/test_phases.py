@@ -80,6 +80,7 @@ def test_a_mott_shell_may_leave_its_neighbour_empty(kanamori_shell, solved):
     solution = solved(bands, [kanamori_shell([0], 5.0), kanamori_shell([1], 1.0)], 0.02)
     assert [shell.electrons for shell in solution.shells] == pytest.approx([1, 0], abs=1e-8)
     assert solution.energy.total == pytest.approx(-3.0, abs=1e-7)
+    assert solution.chemical_potential == pytest.approx((-3 - 1) / 2)  # from the Mott level to the empty band
 
 
 def test_a_state_that_only_smearing_localises_says_so(kanamori_shell):
