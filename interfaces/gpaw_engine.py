@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ldag import Bands, InputError, Shell, fermi, memory
+from ldag.arrays import nearest_unitary
 from ldag.atom.spin import PAULI
 from ldag.interfaces import band_window, mpi
 from ldag.interfaces.engine import DFTSettings, EngineReport
 from ldag.interfaces.gpaw_scf import KohnSham, require_gpaw
 from ldag.interfaces.material import Material
-from ldag.interfaces.projectors import nearest_orthonormal
 from ldag.interfaces.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
 from ldag.interfaces.structure import Operation
 
@@ -100,7 +100,7 @@ class GPAWEngine:
             )
         self._bands = Bands(
             band_window.packed(local, dft.eigenvalues[:, dft.local]),
-            nearest_orthonormal(band_window.packed(local, overlaps[:, dft.local])),
+            nearest_unitary(band_window.packed(local, overlaps[:, dft.local])),
             dft.weights[dft.local],
             electrons,
             band_counts=local.sum(axis=-1),

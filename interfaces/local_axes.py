@@ -7,7 +7,7 @@ from itertools import combinations, permutations, product
 
 import numpy as np
 
-from ldag.interfaces.projectors import nearest_orthonormal
+from ldag.arrays import nearest_unitary
 
 _SIGNED_PERMUTATIONS = np.array(
     [
@@ -62,9 +62,9 @@ def _polyhedron_frame(bonds: np.ndarray) -> np.ndarray | None:
 def _frame_along(directions: np.ndarray) -> np.ndarray | None:
     """The least-squares frame with each unit vector along a half-axis of its own, if there is one."""
     x, y = directions[0], directions[abs(directions @ directions[0]).argmin()]
-    cosines = directions @ nearest_orthonormal(np.array([x, y, np.cross(x, y)])).T  # [direction, axis]
+    cosines = directions @ nearest_unitary(np.array([x, y, np.cross(x, y)])).T  # [direction, axis]
     half_axes = np.sign(cosines) * np.eye(3)[abs(cosines).argmax(axis=1)]
-    frame = nearest_orthonormal(half_axes.T @ directions)
+    frame = nearest_unitary(half_axes.T @ directions)
     aligned = np.einsum("da,ax,dx->d", half_axes, frame, directions) > _BOND_ALONG_AXIS
     distinct = len(np.unique(half_axes + 0.0, axis=0)) == len(directions)
     return frame if aligned.all() and distinct else None
@@ -81,7 +81,7 @@ def _symmetry_frame(rotations: np.ndarray, near: np.ndarray) -> np.ndarray | Non
         return near
     axes = [axis for axis, order in _rotation_axes(rotations) if order % 2 == 0]
     frames = [np.array([np.cross(y, z), y, z]) for y, z in combinations(axes, 2) if abs(y @ z) < 1e-3]
-    frames = [nearest_orthonormal(frame) for frame in frames if permuted(frame)]
+    frames = [nearest_unitary(frame) for frame in frames if permuted(frame)]
     return closest_frame((_CUBE_ROTATIONS[:, None] @ frames).reshape(-1, 3, 3), near) if frames else None
 
 

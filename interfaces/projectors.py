@@ -20,12 +20,6 @@ def overlap_error(projectors: np.ndarray) -> np.ndarray:
     return np.abs(dagger(projectors) @ projectors - np.eye(projectors.shape[-1])).max(axis=(-1, -2))
 
 
-def nearest_orthonormal(matrices: np.ndarray) -> np.ndarray:
-    """The closest matrices with orthonormal columns: U V† of the singular value decomposition."""
-    left, _, right = np.linalg.svd(matrices, full_matrices=False)
-    return left @ right
-
-
 def orthonormalised(projectors: np.ndarray, place: str, remedy: str) -> np.ndarray:
     """Löwdin's S (S†S)^(−1/2), refusing bands that miss an orbital. The axis before the bands is k."""
     weights, vectors = np.linalg.eigh(dagger(projectors) @ projectors)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ldag import Bands, InputError, Shell, Wedge
+from ldag.arrays import nearest_unitary
 from ldag.atom import harmonics
 from ldag.interfaces.material import Crystal, Material, Orbital
-from ldag.interfaces.projectors import nearest_orthonormal
 from ldag.interfaces.structure import Operation, Site, find_sites, symmetry_operations
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def wedge(orbitals: SiteOrbitals, operations: Sequence[Operation]) -> Wedge:
     """What completes a sum over the k-points that these operations and time reversal leave."""
     matrices = np.array([orbitals.representation(operation) for operation in operations])
     _, distinct = np.unique(matrices.round(3) + 0.0, axis=0, return_index=True)
-    rotations = nearest_orthonormal(matrices)[np.sort(distinct)]
+    rotations = nearest_unitary(matrices)[np.sort(distinct)]
     return Wedge(np.concatenate([rotations, rotations]), np.repeat([False, True], len(rotations)))
 
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ldag import InputError
+from ldag.arrays import nearest_unitary
 from ldag.interfaces.local_axes import closest_frame, site_frame
-from ldag.interfaces.projectors import nearest_orthonormal
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -226,7 +226,7 @@ def _operations(atoms: Atoms, dataset: Any) -> list[Operation]:
     for matrix, translation in zip(dataset.rotations, dataset.translations, strict=True):
         offsets = (positions @ matrix.T + translation)[:, None] - positions  # [moved atom, atom, 3]
         images = np.linalg.norm((offsets - offsets.round()) @ cell, axis=-1).argmin(axis=1)
-        rotation = nearest_orthonormal(cell.T @ matrix @ np.linalg.inv(cell.T))
+        rotation = nearest_unitary(cell.T @ matrix @ np.linalg.inv(cell.T))
         operations.append(Operation(matrix.astype(int), translation, rotation, images))
     return operations
 

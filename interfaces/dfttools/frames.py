@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldag import InputError
-from ldag.arrays import dagger
+from ldag.arrays import dagger, nearest_unitary
 from ldag.atom.harmonics import NAMES, SETS, from_complex, harmonics
 from ldag.interfaces.dfttools.archive import Archive, CorrelatedShell
 from ldag.interfaces.material import Orbital
-from ldag.interfaces.projectors import nearest_orthonormal, overlap_error
+from ldag.interfaces.projectors import overlap_error
 from ldag.interfaces.spinors import alternating
 
 _CLOSE = 1e-4  # basis files are often typed with five digits
@@ -85,7 +85,7 @@ def _local_rotation(archive: Archive, index: int) -> tuple[np.ndarray, bool]:
 
 def unitary(matrix: np.ndarray) -> np.ndarray | None:
     """The matrix with its rounding taken out; None if its columns are not orthonormal."""
-    return None if overlap_error(matrix) > 100 * _CLOSE else nearest_orthonormal(matrix)
+    return None if overlap_error(matrix) > 100 * _CLOSE else nearest_unitary(matrix)
 
 
 def _from_transformation(archive: Archive, index: int, reversed_: bool) -> np.ndarray | None:

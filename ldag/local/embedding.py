@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ldag.arrays import Array, matrix_function
+from ldag.arrays import Array, components, matrix_function
 from ldag.atom import fock
 from ldag.atom.spin import Spin
 from ldag.local.operators import Operators, operators_of
@@ -62,7 +62,7 @@ class Embedding:
     def uncorrelated(self, density: Array, basis: Array) -> Array:
         """φ = √P⁰, which has this Δ and R = 1. `basis` is the one that the densities were built from."""
         logit = matrix_function(lambda d: np.log(d / (1 - d)), density)
-        exponent = np.einsum("iab,ba->i", basis, logit).real @ self.operators.densities
+        exponent = components(basis, logit) @ self.operators.densities
         top = np.maximum(np.linalg.eigvalsh(logit), 0).sum()
         return self.state(self.space.function(lambda x: np.exp((x - top) / 2), exponent))
 
@@ -132,7 +132,7 @@ def embedding(
     """The local problem of a shell with this symmetry, keeping the electron numbers in `numbers`."""
     operators = operators_of(space_of(group_of_ansatz(group, tensor, columns, ansatz), numbers), group)
     interaction = operators.space.two_body(fock.with_spin(tensor))
-    crystal_field = np.einsum("iab,ba->i", group.hermitian, levels).real @ operators.densities
+    crystal_field = components(group.hermitian, levels) @ operators.densities
     return Embedding(operators, interaction, interaction + crystal_field, ansatz)
 
 

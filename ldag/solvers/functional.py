@@ -98,8 +98,7 @@ def fields_at(problem: Problem, y: Array, sites: list[Renormalisation], kinetic:
         levels = z[slot.z] + z[-1] * problem.identity[slot.z]
         fields[slot.y.start : densities.stop] = site.fields(kinetic[slot.r])
         fields[densities] -= slot.site.multiplicity * levels
-        potential = slot.site.double_counting.potential(charges(slot, y))
-        fields[own_charges] = -slot.site.multiplicity * potential[slot.site.charge_places]
+        fields[own_charges] = -slot.site.multiplicity * slot.site.potentials(y[own_charges])
     return fields
 
 

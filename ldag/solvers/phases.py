@@ -98,9 +98,7 @@ class Search:
             and _keeps_moments(first.problem, first.outcome.point)
         ):
             return []
-        atoms = frozen_at(
-            problem, {s.index: round(np.trace(s.site.bare.density).real) for s in problem.slots}
-        )
+        atoms = frozen_at(problem, {s.index: s.site.nearest_valence for s in problem.slots})
         if atoms is None:
             return []
         densities = {i: starts.ordered(self.system.sites[i], state) for i, state in atoms.mott.items()}
@@ -195,7 +193,7 @@ def _has_localised_orbitals(start: Start) -> bool:
 def _electrons_of(start: Start, index: int, site: Site) -> int:
     """R and λ of a Mott shell do not tell its count: take the bare bands' if the earlier φ is gone."""
     memory = (start._amplitudes or {}).get(index)
-    return memory if isinstance(memory, int) else round(np.trace(site.bare.density).real)
+    return memory if isinstance(memory, int) else site.nearest_valence
 
 
 def _keeps_moments(problem: Problem, point: Point) -> bool:

@@ -75,11 +75,15 @@ class Problem:
     def mott_energy(self) -> float:
         return sum(self.system.sites[i].multiplicity * state.energy for i, state in self.mott.items())
 
+    @cached_property
+    def held(self) -> list[tuple[Slot, Embedding]]:
+        """This rank's sites."""
+        return [(slot, slot.embedding) for slot in self.slots if slot.embedding is not None]
+
     def own(self, vector: Array) -> Iterator[tuple[Slot, Embedding, Array]]:
-        """This rank's sites, each with a view of its flat c in vector[..., :]."""
-        for slot in self.slots:
-            if slot.embedding is not None:
-                yield slot, slot.embedding, vector[..., slot.c].view(slot.embedding.space.dtype)
+        """Those, each with a view of its flat c in vector[..., :]."""
+        for slot, embedding in self.held:
+            yield slot, embedding, vector[..., slot.c].view(embedding.space.dtype)
 
     def joined(self, parts: list[Array]) -> Array:
         """This rank's flat arrays as one real vector."""

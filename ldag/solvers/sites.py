@@ -66,6 +66,15 @@ class Site:
         charges[self.charge_places] = own
         return charges
 
+    def potentials(self, own: Array) -> Array:
+        """V_dc for each of those charges."""
+        return self.double_counting.potential(self.charges(own))[self.charge_places]
+
+    @property
+    def nearest_valence(self) -> int:
+        """The whole number of electrons nearest to the bare bands' count."""
+        return round(np.trace(self.bare.density).real)
+
     @cached_property
     def charge_places(self) -> list[int]:
         return charge_matrices(self.group)[1]
@@ -77,9 +86,8 @@ class Site:
 
     def mean_field(self, density: Array) -> Array:
         """The same less V_dc: the level of an orbital that is empty or full."""
-        matrices, places = charge_matrices(self.group)
-        potential = self.double_counting.potential(self.charges(components(matrices, density)))[places]
-        return self.hartree_fock(density) - combine(potential, matrices)
+        matrices = charge_matrices(self.group)[0]
+        return self.hartree_fock(density) - combine(self.potentials(components(matrices, density)), matrices)
 
     def spread(self, matrix: Array) -> Array:
         """A matrix of this site on each member's own spin-orbitals, [member, :, :]."""

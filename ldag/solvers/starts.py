@@ -44,7 +44,7 @@ def from_bands(problem: Problem, densities: dict[int, Array] | None = None) -> P
     By default they are the bare bands', with the moments asked for and with correlations to first order.
     """
     system, parts = problem.system, []
-    for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
+    for slot, embedding in problem.held:
         site = slot.site
         density = _starting_density(site) if densities is None else _inside(densities[slot.index])
         c = embedding.uncorrelated(density, site.group.hermitian)
@@ -221,7 +221,7 @@ def _from_matrices(problem: Problem, start: Start) -> Point | None:
     sites = renormalisations(problem, y)
     fields = fields_at(problem, y, sites, kinetic_slope(problem, filling.kinetic), z)
     parts = []
-    for slot, embedding, _ in problem.own(np.zeros(problem.slots[-1].c.stop)):
+    for slot, embedding in problem.held:
         state, own = sites[problem.slots.index(slot)], fields[slot.y] / slot.site.multiplicity
         # h of an empty or full orbital is only bounded by λ: push it well to its side.
         own[embedding.operators.parts[1]] += state.inwards * 10 * (np.abs(own).max() + system.scale)

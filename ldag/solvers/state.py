@@ -27,9 +27,7 @@ class State:
     mu: float
     at_fixed_potentials: bool = False  # a minimum only while V_dc is held
     was_reached: bool = False  # by descent from an itinerant state
-    is_band_insulator: bool = (
-        False  # its "Mott" shells have only empty and full orbitals, which nothing couples
-    )
+    is_band_insulator: bool = False  # its "Mott" shells are uncoupled empty and full orbitals
 
     @classmethod
     def of(cls, problem: Problem, outcome: Outcome) -> "State":
@@ -127,9 +125,7 @@ class State:
         for i, state in self.problem.mott.items():
             if i in shells.embeddings:
                 site = self.problem.system.sites[i]
-                potential = site.double_counting.potential(site.charges(state.y[-len(site.charge_places) :]))[
-                    site.charge_places
-                ]
+                potential = site.potentials(state.y[-len(site.charge_places) :])
                 fillings = np.linalg.eigvalsh(mott_density(site, state))
                 # With no partly filled orbital this is a band insulator, which any hopping lowers.
                 verdicts.append(bool((fillings * (1 - fillings)).max() > PARTLY_FILLED))

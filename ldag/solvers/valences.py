@@ -2,8 +2,6 @@
 
 from math import comb
 
-import numpy as np
-
 from ldag import memory
 from ldag.arrays import Array
 from ldag.atom.spin import Spin
@@ -16,7 +14,7 @@ MOST_STATES = 2002  # of one valence: f⁵ or f⁹
 
 def first_window(site: Site, limit: float | None) -> range:
     """The user's window, or all valences, or for an f shell those near the bare filling."""
-    modes, nearest = site.group.modes, round(np.trace(site.bare.density).real)
+    modes, nearest = site.group.modes, site.nearest_valence
     if site.shell.valences is not None:
         options = [range(site.shell.valences[0], site.shell.valences[1] + 1)]
         if not options[0][0] - 1 <= nearest <= options[0][-1] + 1:
