@@ -25,12 +25,9 @@ benchmark: $(BENCHMARK_ENV)/installed
 	$(if $(filter loop all,$(SECTIONS)),GPAW_CONFIG="$(CURDIR)/gpaw-config.py" $(BENCHMARK_ENV)/bin/pip install --quiet --editable ".[gpaw]")
 	$(BENCHMARK_ENV)/bin/python benchmarks/run.py $(SECTIONS)
 
-# mypy cannot follow the mapping of folders in setup.py, so it gets a tree of links in the installed shape.
 lint:
 	ruff check .
-	@tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && mkdir "$$tree/ldag" && \
-	ln -s "$(CURDIR)"/ldag/* "$(CURDIR)/interfaces" "$(CURDIR)/workflows" "$$tree/ldag" && cd "$$tree" && \
-	mypy --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" -p ldag
+	mypy -p ldag
 
 $(DEMO_ENV)/installed: pyproject.toml setup.py
 	$(PYTHON) -m venv $(DEMO_ENV)

@@ -16,10 +16,26 @@ ROOT = Path(__file__).resolve().parents[2]
 PLACES = {"ldag": "ldag", "interfaces": "ldag/interfaces", "workflows": "ldag/workflows"}
 
 
-def test_a_wheel_built_from_the_source_archive_runs_the_example(tmp_path):
+def test_the_checkout_imports_without_being_installed():
+    code = "import ldag.workflows.cli, ldag.interfaces; print(ldag.workflows.cli.__file__)"
+    done = run_bare(["-c", code], ROOT)
+    assert Path(done.stdout.decode().strip()).resolve() == ROOT / "workflows/cli.py"
+
+
+def run_bare(words, folder, *paths):
+    """-S leaves out the hooks through which an editable install would fill any gap."""
+    found = os.pathsep.join([*map(str, paths), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")])
+    command = [sys.executable, "-S", *words]
+    done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": found}, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("links", [True, False], ids=["links", "links as text"])
+def test_a_wheel_built_from_the_source_archive_runs_the_example(tmp_path, links):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in PLACES:
-        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__", *PLACES))
     for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "gpaw-config.py"):
         shutil.copy(ROOT / name, source)
     expected = {
@@ -28,20 +44,18 @@ def test_a_wheel_built_from_the_source_archive_runs_the_example(tmp_path):
         for path in (source / folder).rglob("*")
         if path.is_file()
     }
+    for folder in ("interfaces", "workflows"):
+        link = source / "ldag" / folder
+        (link.symlink_to if links else link.write_text)(f"../{folder}")
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", source], check=True, capture_output=True)
     with tarfile.open(next((source / "dist").glob("*.tar.gz"))) as archive:
-        assert "gpaw-config.py" in {Path(name).name for name in archive.getnames()}
+        names = [Path(name).name for name in archive.getnames()]
+        assert [names.count(name) for name in ("gpaw-config.py", "cli.py", "ni_spd.win")] == [1, 1, 1]
     assert "ldag/py.typed" in expected
     with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as wheel:
-        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
+        assert sorted(name for name in wheel.namelist() if ".dist-info/" not in name) == sorted(expected)
         wheel.extractall(site)
 
-    # -S leaves out the hooks through which an editable install would fill any gap.
-    paths = os.pathsep.join([str(site), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")])
     for words in (["example", "srvo3", "."], ["run", "input.toml", "--json"]):
-        command = [sys.executable, "-S", shutil.which("ldag"), *words]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": paths}, capture_output=True
-        )
-        assert done.returncode == 0, done.stderr
+        done = run_bare([shutil.which("ldag"), *words], tmp_path, site)
     assert json.loads(done.stdout)["shells"][0]["electrons"] == pytest.approx(1)
