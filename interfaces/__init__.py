@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ldag.interfaces.density_files import write_density
+    from ldag.interfaces.dfttools.density_files import write_density
     from ldag.interfaces.engine import Engine, EngineReport
     from ldag.interfaces.hdf5 import read_hdf5, write_bands
     from ldag.interfaces.material import Material
@@ -30,7 +30,7 @@ _MODULES = {
     "read_hdf5": "hdf5",
     "read_wannier90": "wannier90",
     "write_bands": "hdf5",
-    "write_density": "density_files",
+    "write_density": "dfttools.density_files",
 }
 
 

@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ldag.workflows.calculator import LDAG
-    from ldag.workflows.dft import gpaw_engine
-    from ldag.workflows.loop import charge_loop
+    from ldag.workflows.loop.calculator import LDAG
+    from ldag.workflows.loop.dft import gpaw_engine
+    from ldag.workflows.loop.steps import charge_loop
     from ldag.workflows.plots import band_structure, density_of_states
-    from ldag.workflows.result import Result
-    from ldag.workflows.result_file import read_result
+    from ldag.workflows.results.result import Result
     from ldag.workflows.runner import run
+    from ldag.workflows.stored.result_file import read_result
     from ldag.workflows.sweeps import sweep
 
 __all__ = [
@@ -29,13 +29,13 @@ __all__ = [
 ]
 
 _MODULES = {
-    "LDAG": "calculator",
-    "Result": "result",
+    "LDAG": "loop.calculator",
+    "Result": "results.result",
     "band_structure": "plots",
-    "charge_loop": "loop",
+    "charge_loop": "loop.steps",
     "density_of_states": "plots",
-    "gpaw_engine": "dft",
-    "read_result": "result_file",
+    "gpaw_engine": "loop.dft",
+    "read_result": "stored.result_file",
     "run": "runner",
     "sweep": "sweeps",
 }

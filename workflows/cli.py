@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     rank, ranks = mpi.launch()
     if ranks != 1 and words[0] in PARALLEL:
-        from ldag.workflows.ranks import on_all_ranks
+        from ldag.workflows.parallel.ranks import on_all_ranks
 
         status, message = on_all_ranks(partial(_outcome, words), _refused)
     else:

@@ -7,10 +7,10 @@ from typing import Any
 
 import ldag
 from ldag import Bands, Model, Progress, Shell, Solution, Start, interfaces
+from ldag.interfaces.files.refusals import located
 from ldag.interfaces.material import Material, Selection
-from ldag.interfaces.refusals import located
 from ldag.workflows.input import BandsInput, Input
-from ldag.workflows.shares import dealt_out
+from ldag.workflows.parallel.shares import dealt_out
 from ldag.workflows.shells import build_shells
 
 

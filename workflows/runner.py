@@ -10,12 +10,12 @@ from ldag import InputError, Start
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.mpi import is_first
 from ldag.parallel import Team
-from ldag.workflows.destinations import check_destination
 from ldag.workflows.input import Input, Source, read_input
+from ldag.workflows.parallel.shares import collected, on_first, ranks_for
 from ldag.workflows.problem import Problem, build_problem
-from ldag.workflows.report import Log, progress_line
-from ldag.workflows.result import Result
-from ldag.workflows.shares import collected, on_first, ranks_for
+from ldag.workflows.results.report import Log, progress_line
+from ldag.workflows.results.result import Result
+from ldag.workflows.stored.destinations import check_destination
 
 
 def run(
@@ -46,7 +46,7 @@ def run(
 
     checkpoint = None
     if input.dft:
-        from ldag.workflows.dft import checkpoint_of, run_dft
+        from ldag.workflows.loop.dft import checkpoint_of, run_dft
 
         checkpoint = checkpoint_of(input, output, log)
         result = run_dft(input, restart=restart, checkpoint=checkpoint, log=log)
@@ -70,7 +70,7 @@ def _saved(result: Result, output: Path | None, export: str | None, export_to: P
             result = _exported(result, export, export_to)
     finally:  # A failed export must not cost the solution.
         if output:
-            from ldag.workflows.result_file import write_result
+            from ldag.workflows.stored.result_file import write_result
 
             write_result(output, result)
     return result.extra
@@ -79,7 +79,7 @@ def _saved(result: Result, output: Path | None, export: str | None, export_to: P
 def _one_shot(input: Input, restart: Path | None, log: Log | None, comm: Any) -> Result:
     start = None
     if restart:
-        from ldag.workflows.result_file import read_start
+        from ldag.workflows.stored.result_file import read_start
 
         start = read_start(restart)
     problem = build_problem(input, comm=comm)
@@ -120,7 +120,7 @@ def _check_export(input: Input, code: str | None, destination: Path | None, outp
         return
     if input.bands is None or input.bands.hdf5 is None:
         raise InputError(f"{input.name}: --export needs bands from a DFTTools archive; set hdf5 in [bands]")
-    from ldag.interfaces.density_files import check_export
+    from ldag.interfaces.dfttools.density_files import check_export
 
     if destination and output and destination.resolve() == output.resolve():
         raise InputError(f"{output}: is named by both --output and --export-to; name two files")

@@ -10,8 +10,8 @@ import numpy as np
 import ldag
 from ldag import InputError, Interaction, Shell
 from ldag.atom.harmonics import harmonics
+from ldag.interfaces.files.refusals import located
 from ldag.interfaces.material import Material, Selection
-from ldag.interfaces.refusals import located
 from ldag.shell import USUAL_ORBITALS
 from ldag.workflows.input import ShellInput
 
@@ -136,7 +136,7 @@ def _interaction(table: ShellInput, site: Selection) -> Interaction:
     if table.interaction == "slater":
         assert site.harmonics is not None
         return ldag.slater(site.harmonics, table.U, table.J)
-    from ldag.interfaces.interaction_file import read_tensor
+    from ldag.interfaces.files.interaction import read_tensor
 
     assert table.tensor is not None
     with located("tensor"):

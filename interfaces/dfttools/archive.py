@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.interfaces.hdf5_file import Node
+from ldag.interfaces.hdf5.nodes import Node
 
 RYDBERG, HARTREE = 13.605698, 27.211385056  # eV, as DFTTools' converters have them
 

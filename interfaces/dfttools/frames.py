@@ -15,8 +15,8 @@ from ldag.arrays import dagger, nearest_unitary
 from ldag.atom.harmonics import NAMES, SETS, from_complex, harmonics
 from ldag.interfaces.dfttools.archive import Archive, CorrelatedShell
 from ldag.interfaces.material import Orbital
-from ldag.interfaces.projectors import overlap_error
-from ldag.interfaces.spinors import alternating
+from ldag.interfaces.material.projectors import overlap_error
+from ldag.interfaces.material.spinors import alternating
 
 _CLOSE = 1e-4  # basis files are often typed with five digits
 _VASP_ORDER = ((0,), (2, 0, 1), (4, 2, 0, 1, 3), (6, 4, 2, 0, 1, 3, 5))  # m = −l … l, among Wannier90's

@@ -9,15 +9,14 @@ import numpy as np
 from ldag import Bands, InputError
 from ldag.arrays import dagger, hermitian_part
 from ldag.bands import ORTHONORMAL_WITHIN
-from ldag.interfaces import spinors
 from ldag.interfaces.dfttools.archive import Archive, read_header
 from ldag.interfaces.dfttools.frames import read_frame
 from ldag.interfaces.dfttools.wedge import read_wedge
-from ldag.interfaces.filling import filled_bands, low_filling_warning
-from ldag.interfaces.hdf5_file import Node
-from ldag.interfaces.material import Material
-from ldag.interfaces.projectors import orthonormalised, overlap_error, projected
-from ldag.interfaces.tight_binding import TightBinding
+from ldag.interfaces.hdf5.nodes import Node
+from ldag.interfaces.material import Material, spinors
+from ldag.interfaces.material.filling import filled_bands, low_filling_warning
+from ldag.interfaces.material.projectors import orthonormalised, overlap_error, projected
+from ldag.interfaces.material.tight_binding import TightBinding
 
 
 def read_archive(

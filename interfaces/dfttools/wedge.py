@@ -10,7 +10,7 @@ from ldag import Wedge
 from ldag.arrays import dagger
 from ldag.interfaces.dfttools.archive import Archive
 from ldag.interfaces.dfttools.frames import unitary
-from ldag.interfaces.hdf5_file import Node
+from ldag.interfaces.hdf5.nodes import Node
 
 
 def read_wedge(archive: Archive, frame: np.ndarray, real_orbitals: bool) -> tuple[Wedge | None, list[str]]:

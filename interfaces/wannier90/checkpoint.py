@@ -12,7 +12,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces.files import open_binary
-from ldag.interfaces.text import TextFile, open_text
+from ldag.interfaces.files.text import TextFile, open_text
 
 _TITLE = 33  # characters
 _PIECE = 1 << 22  # bytes read at once, so that a wrong length allocates no more than the file holds

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ldag import InputError
-from ldag.interfaces.text import open_text
+from ldag.interfaces.files.text import open_text
 from ldag.interfaces.wannier90.seed import Seed
 
 _OUTPUTS = ("OUTCAR*", "*.out", "*.out.*", "*.pwo")  # of VASP and of Quantum ESPRESSO

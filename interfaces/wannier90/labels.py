@@ -10,7 +10,7 @@ import numpy as np
 from ldag import InputError
 from ldag.atom.harmonics import rotation
 from ldag.interfaces.material import Crystal, Orbital
-from ldag.interfaces.spinors import alternating
+from ldag.interfaces.material.spinors import alternating
 from ldag.interfaces.wannier90.projections import Projection, distances, read_projections
 from ldag.interfaces.wannier90.win import Win
 

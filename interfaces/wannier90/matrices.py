@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ldag.interfaces.text import TextFile, open_text
+from ldag.interfaces.files.text import TextFile, open_text
 
 
 def read_eig(path: Path) -> np.ndarray:

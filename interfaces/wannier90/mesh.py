@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
-from ldag.interfaces.projectors import orthonormalised, overlap_error, projected
+from ldag.interfaces.material.projectors import orthonormalised, overlap_error, projected
 from ldag.interfaces.wannier90.labels import selected
 from ldag.interfaces.wannier90.matrices import read_amn, read_eig, read_mat
 from ldag.interfaces.wannier90.seed import Seed

@@ -11,18 +11,18 @@ import numpy as np
 
 from ldag import InputError, memory
 from ldag.arrays import dagger, finite_number
-from ldag.interfaces import mpi, spinors
+from ldag.interfaces import mpi
 from ldag.interfaces.files import PathLike
-from ldag.interfaces.filling import check_filling, filled_bands, low_filling_warning
-from ldag.interfaces.material import Material
-from ldag.interfaces.supercell import (
+from ldag.interfaces.material import Material, spinors
+from ldag.interfaces.material.filling import check_filling, filled_bands, low_filling_warning
+from ldag.interfaces.material.supercell import (
     cell_count,
     repeat_crystal,
     repeat_hopping,
     repeat_orbitals,
     supercell_matrix,
 )
-from ldag.interfaces.tight_binding import TightBinding, mesh_points
+from ldag.interfaces.material.tight_binding import TightBinding, mesh_points
 from ldag.interfaces.wannier90 import options
 from ldag.interfaces.wannier90.labels import Labels, read_crystal, read_labels
 from ldag.interfaces.wannier90.mesh import MeshBands, read_mesh

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
-from ldag.interfaces.text import TextFile, open_text
-from ldag.interfaces.tight_binding import TightBinding, unique_vectors
+from ldag.interfaces.files.text import TextFile, open_text
+from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
 _ROUNDING = 1e-4  # eV: six decimals break Hermiticity by 1e-6, and some other programs write only five
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces.files import PathLike, find
-from ldag.interfaces.tight_binding import TightBinding
+from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.interfaces.wannier90.checkpoint import Checkpoint, read_checkpoint, read_formatted_checkpoint
 from ldag.interfaces.wannier90.matrices import read_centres
 from ldag.interfaces.wannier90.real_space import apply_wsvec, read_hr, read_tb

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ldag.interfaces import spinors
-from ldag.interfaces.tight_binding import TightBinding
+from ldag.interfaces.material import spinors
+from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.interfaces.wannier90.labels import Labels
 from ldag.interfaces.wannier90.mesh import MeshBands
 from ldag.interfaces.wannier90.seed import Seed

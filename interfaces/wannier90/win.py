@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
-from ldag.interfaces.text import open_text, to_number
+from ldag.interfaces.files.text import open_text, to_number
 
 BOHR = 0.529177210903  # Å
 Line = tuple[int, str]  # its number in the file, and its text without the comment

@@ -15,7 +15,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces.files import find
-from ldag.interfaces.text import open_text, to_number
+from ldag.interfaces.files.text import open_text, to_number
 from ldag.interfaces.wannier90.win import Win
 
 AGREEMENT = 1e-3  # eV, between S†εS and a real-space Hamiltonian of six decimals

@@ -9,7 +9,7 @@ import pytest
 import ldag
 from ldag import InputError
 from ldag.interfaces import read_hdf5, write_density
-from ldag.interfaces.density_files import check_export
+from ldag.interfaces.dfttools.density_files import check_export
 
 from .archives import archive, write_archive
 from .samples import bloch, dagger, mesh, random_hoppings

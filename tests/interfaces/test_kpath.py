@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from ldag.interfaces.kpath import standard_path
 from ldag.interfaces.material import Crystal
-from ldag.interfaces.supercell import repeat_crystal
+from ldag.interfaces.material.supercell import repeat_crystal
+from ldag.interfaces.structures.kpath import standard_path
 
 ORIGIN = np.zeros((1, 3))
 HEXAGON = np.array([[3, 0, 0], [-1.5, 1.5 * np.sqrt(3), 0], [0, 0, 5]])

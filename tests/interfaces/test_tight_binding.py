@@ -8,8 +8,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ldag.interfaces import read_wannier90
-from ldag.interfaces.supercell import cells_in, repeat_hopping
-from ldag.interfaces.tight_binding import TightBinding, mesh_points
+from ldag.interfaces.material.supercell import cells_in, repeat_hopping
+from ldag.interfaces.material.tight_binding import TightBinding, mesh_points
 
 from .samples import CELL, bloch, hamiltonian_of, mesh, random_hoppings
 

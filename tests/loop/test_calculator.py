@@ -9,8 +9,9 @@ from ase.calculators.emt import EMT
 from ase.eos import calculate_eos
 
 from ldag import InputError
-from ldag.interfaces.structure import symmetry_operations
-from ldag.workflows import LDAG, finite_differences, run
+from ldag.interfaces.structures.structure import symmetry_operations
+from ldag.workflows import LDAG, run
+from ldag.workflows.loop import finite_differences
 
 
 def attached(tables, **options):

@@ -18,8 +18,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldag import InputError
-from ldag.workflows import LDAG, eos, read_result, run
+from ldag.workflows import LDAG, read_result, run
 from ldag.workflows.cli import main
+from ldag.workflows.loop import eos
 
 
 class Stop(Exception):

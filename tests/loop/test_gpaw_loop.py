@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ldag import InputError, Shell, kanamori
 from ldag.atom.harmonics import rotation
 from ldag.interfaces.band_window import unpacked
-from ldag.interfaces.gpaw_scf import M_IN_OUR_ORDER
+from ldag.interfaces.gpaw.scf import M_IN_OUR_ORDER
 from ldag.workflows import charge_loop, gpaw_engine, run
 
 

@@ -9,7 +9,7 @@ from pymatgen.core import Lattice, Structure
 from scipy.spatial.transform import Rotation
 
 from ldag import InputError
-from ldag.interfaces.structure import find_sites, read_structure, space_group, symmetry_operations
+from ldag.interfaces.structures.structure import find_sites, read_structure, space_group, symmetry_operations
 
 
 def rotated(atoms, seed):

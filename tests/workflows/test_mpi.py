@@ -195,7 +195,8 @@ def test_an_error_on_one_rank_ends_the_other_in_its_sum(srvo3, tmp_path, error, 
     script = f"""if True:
         import sys, ldag
         from mpi4py import MPI
-        from ldag.workflows import cli, ranks
+        from ldag.workflows import cli
+        from ldag.workflows.parallel import ranks
 
         def failing(*arguments, **options):
             raise {error}("only here")

@@ -15,7 +15,7 @@ from ldag.workflows import band_structure, density_of_states, run
 from ldag.workflows.input import read_input
 from ldag.workflows.plots import dos as dos_module
 from ldag.workflows.plots.source import Source
-from ldag.workflows.result_file import write_result
+from ldag.workflows.stored.result_file import write_result
 
 UC = 32 / (3 * np.pi)
 FCC = [[0, 1, 1], [1, 0, 1], [1, 1, 0]]

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from ldag import InputError
-from ldag.workflows import read_result, result_file, run
+from ldag.workflows import read_result, run
+from ldag.workflows.stored import result_file
 
 ONE_BAND = (
     '[bands]\nmodel = "bethe"\nelectrons = 1\n[[shell]]\norbitals = [1]\ninteraction = "kanamori"\nU = 2\n'

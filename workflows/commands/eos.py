@@ -11,13 +11,13 @@ import numpy as np
 from ldag import InputError
 from ldag.interfaces import mpi
 from ldag.interfaces.files import check_writable
-from ldag.interfaces.structure import conventional_length
-from ldag.workflows import eos
-from ldag.workflows.crystal import ROUGH_WINDOW, CrystalRun, dft_table
-from ldag.workflows.dft import structure_of
+from ldag.interfaces.structures.structure import conventional_length
 from ldag.workflows.input import read_input
-from ldag.workflows.outputs import write_records
-from ldag.workflows.report import to_stderr
+from ldag.workflows.loop import eos
+from ldag.workflows.loop.crystal import ROUGH_WINDOW, CrystalRun, dft_table
+from ldag.workflows.loop.dft import structure_of
+from ldag.workflows.results.report import to_stderr
+from ldag.workflows.stored.outputs import write_records
 
 FEWEST_POINTS = 5  # one more than the fit has parameters, so that a rough curve shows
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ldag import InputError
 from ldag.interfaces.files import atomic, check_writable
-from ldag.interfaces.spinors import ORDERS
+from ldag.interfaces.material.spinors import ORDERS
 from ldag.workflows.init import survey
 
 

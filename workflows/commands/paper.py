@@ -7,7 +7,7 @@ from pathlib import Path
 from ldag import InputError
 from ldag.interfaces.files import check_writable
 from ldag.workflows.paper import EXHIBITS, files_of, write
-from ldag.workflows.report import to_stderr
+from ldag.workflows.results.report import to_stderr
 
 QUIET_SECONDS = 5.0
 

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from ldag.workflows.plots import FORMATS, write_plots
-from ldag.workflows.report import to_stderr
-from ldag.workflows.result_file import read_result
+from ldag.workflows.results.report import to_stderr
+from ldag.workflows.stored.result_file import read_result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 from ldag.interfaces import mpi
-from ldag.workflows.report import summary, to_stderr
+from ldag.workflows.results.report import summary, to_stderr
 from ldag.workflows.runner import run
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces import mpi
-from ldag.workflows.report import to_stderr
+from ldag.workflows.results.report import to_stderr
 from ldag.workflows.sweeps import output_files, sweep
 from ldag.workflows.sweeps.points import Sweep, Transition
 

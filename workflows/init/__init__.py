@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ldag import InputError
-from ldag.interfaces.hdf5_file import is_hdf5
+from ldag.interfaces.hdf5.nodes import is_hdf5
 from ldag.interfaces.wannier90.seed import find_seed
 from ldag.workflows.init.bands import survey_hdf5, survey_wannier90
 from ldag.workflows.init.draft import Draft

@@ -7,8 +7,8 @@ import numpy as np
 from ldag import InputError
 from ldag.atom.harmonics import SETS
 from ldag.interfaces import Material, read_hdf5, read_wannier90
-from ldag.interfaces.filling import count_below
-from ldag.interfaces.hdf5_file import open_hdf5
+from ldag.interfaces.hdf5.nodes import open_hdf5
+from ldag.interfaces.material.filling import count_below
 from ldag.interfaces.wannier90.fermi_energy import stated_fermi_energies
 from ldag.interfaces.wannier90.seed import Seed
 from ldag.workflows.init.draft import Draft, mesh_for, relative, setting, shell_table

@@ -43,7 +43,7 @@ def _crystal(crystal: Crystal | None) -> list[str]:
         return ["Atoms: the files do not name them"]
     from ase import Atoms
 
-    from ldag.interfaces.structure import read_structure
+    from ldag.interfaces.structures.structure import read_structure
 
     try:
         atoms = Atoms(crystal.elements, cell=crystal.cell, scaled_positions=crystal.positions, pbc=True)

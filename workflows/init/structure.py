@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ldag.interfaces.structure import find_sites, read_structure, space_group
+from ldag.interfaces.structures.structure import find_sites, read_structure, space_group
 from ldag.workflows.init.draft import Draft, mesh_for, relative, setting, shell_table
 
 _OPEN_SHELLS = {  # atomic numbers

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ldag.interfaces.spinors import ORDERS
+from ldag.interfaces.material.spinors import ORDERS
 from ldag.workflows.input import kinds
 from ldag.workflows.input.kinds import Unexpected
 from ldag.workflows.input.table import Table

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ldag.workflows.outputs import save_figure, write_records
 from ldag.workflows.paper import bilayer, convergence, dimensions, five_bands, two_bands
 from ldag.workflows.paper.common import Row
+from ldag.workflows.stored.outputs import save_figure, write_records
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from ldag import InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.interfaces.files import PathLike, check_writable
 from ldag.spectra import LEAST_WEIGHT
-from ldag.workflows.outputs import save_figure
 from ldag.workflows.plots import tables
 from ldag.workflows.plots.bands import BandStructure, NoBandsError, bands_of, wannier_notes
 from ldag.workflows.plots.dos import DensityOfStates, dos_of
 from ldag.workflows.plots.source import Source
-from ldag.workflows.result import Result
+from ldag.workflows.results.result import Result
+from ldag.workflows.stored.outputs import save_figure
 
 FORMATS = ("png", "pdf", "svg")
 

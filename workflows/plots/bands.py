@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ldag import InputError
-from ldag.interfaces.band_objects import ase_bands, pymatgen_bands
-from ldag.interfaces.kpath import KPath, axes_path, standard_path
+from ldag.interfaces.structures.band_objects import ase_bands, pymatgen_bands
+from ldag.interfaces.structures.kpath import KPath, axes_path, standard_path
 from ldag.spectra import States
 from ldag.workflows.plots.interpolation import MeshPoints, interpolated
 from ldag.workflows.plots.source import Source

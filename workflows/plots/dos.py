@@ -8,7 +8,7 @@ import numpy as np
 
 from ldag import spectra
 from ldag.atom.spin import Spin
-from ldag.interfaces.tight_binding import TightBinding
+from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.lattice import quadrature
 from ldag.spectra import States
 from ldag.workflows.plots.source import Source

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ldag import ShellSolution
-from ldag.interfaces.band_objects import latex
+from ldag.interfaces.structures.band_objects import latex
 from ldag.solution import Multiplet
 from ldag.spectra import LEAST_WEIGHT
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
-from ldag.workflows.result import Result
+from ldag.workflows.results.result import Result
 
 MOST_SHELLS = 6
 _MOST_CURVES, _MOST_MULTIPLETS = 10, 12

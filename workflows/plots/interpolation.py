@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from ldag.interfaces.kpath import KPath
 from ldag.interfaces.material import Crystal
-from ldag.interfaces.tight_binding import mesh_of
+from ldag.interfaces.material.tight_binding import mesh_of
+from ldag.interfaces.structures.kpath import KPath
 from ldag.workflows.plots.source import Source
 
 _SAME_ENERGY = 5e-3  # eV
@@ -96,7 +96,7 @@ def _whole_zone(
         return kpoints, np.arange(len(kpoints))
     from ase import Atoms
 
-    from ldag.interfaces.structure import symmetry_operations
+    from ldag.interfaces.structures.structure import symmetry_operations
 
     kinds = np.unique(crystal.elements, return_inverse=True)[1] + 1
     atoms = Atoms(numbers=kinds, cell=crystal.cell, scaled_positions=crystal.positions, pbc=True)

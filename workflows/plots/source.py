@@ -12,17 +12,17 @@ from ldag import Bands, Model, spectra
 from ldag.atom.spin import Spin, spin_orbit
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Crystal
-from ldag.interfaces.supercell import repeat_crystal, repeat_hopping
-from ldag.interfaces.tight_binding import TightBinding, mesh_points
+from ldag.interfaces.material.supercell import repeat_crystal, repeat_hopping
+from ldag.interfaces.material.tight_binding import TightBinding, mesh_points
 from ldag.lattice.bare import bare_shells
 from ldag.lattice.step import Lattice, fill_to_count
 from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
 from ldag.parallel import SERIAL
 from ldag.shell import vector
 from ldag.spectra import States
-from ldag.workflows.result import Result
-from ldag.workflows.result_file import read_result
+from ldag.workflows.results.result import Result
 from ldag.workflows.shells import build_shells
+from ldag.workflows.stored.result_file import read_result
 
 _LEAST_SMEARING = 1e-6
 _SHELL_CHARACTER = 0.3  # a state with this share on the shells belongs in the picture

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ldag.workflows.outputs import write_table
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
-from ldag.workflows.result import Result
+from ldag.workflows.results.result import Result
+from ldag.workflows.stored.outputs import write_table
 
 
 def write_bands(path: Path, bands: BandStructure) -> None:

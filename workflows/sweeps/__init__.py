@@ -11,10 +11,10 @@ from ldag import InputError, Start
 from ldag.arrays import finite_array, finite_number
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.mpi import is_first
-from ldag.workflows.destinations import check_destination
 from ldag.workflows.input import Source, read_input
-from ldag.workflows.report import Log
-from ldag.workflows.shares import on_first, ranks_for
+from ldag.workflows.parallel.shares import on_first, ranks_for
+from ldag.workflows.results.report import Log
+from ldag.workflows.stored.destinations import check_destination
 from ldag.workflows.sweeps import tables
 from ldag.workflows.sweeps.figure import draw
 from ldag.workflows.sweeps.journal import Journal

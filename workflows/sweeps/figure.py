@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ldag.workflows.outputs import save_figure
-from ldag.workflows.report import by_orbital
+from ldag.workflows.results.report import by_orbital
+from ldag.workflows.stored.outputs import save_figure
 from ldag.workflows.sweeps.points import Point, Sweep
 
 _STYLES: dict[str, dict[str, Any]] = {

@@ -10,7 +10,7 @@ import numpy as np
 from ldag import InputError, Start
 from ldag.parallel import Team
 from ldag.workflows.problem import Problem, build_problem
-from ldag.workflows.result import Result
+from ldag.workflows.results.result import Result
 from ldag.workflows.sweeps.parameter import Parameter
 from ldag.workflows.sweeps.points import Point
 
@@ -34,7 +34,7 @@ class PointSolver:
     def solve(self, value: float, start: Start | None, follow: bool) -> Point:
         input = self.parameter.input_at(value)
         if input.dft:
-            from ldag.workflows.dft import run_dft
+            from ldag.workflows.loop.dft import run_dft
 
             result = run_dft(input)
         else:

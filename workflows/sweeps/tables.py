@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ldag.workflows.outputs import write_records, write_table
-from ldag.workflows.report import by_orbital
+from ldag.workflows.results.report import by_orbital
+from ldag.workflows.stored.outputs import write_records, write_table
 from ldag.workflows.sweeps.points import Point, Sweep
 
 Row = dict[str, Any]

@@ -14,9 +14,9 @@ import numpy as np
 from ldag import InputError, Solution
 from ldag.interfaces.dfttools.archive import HARTREE, RYDBERG, Archive, read_header
 from ldag.interfaces.files import PathLike, atomic, check_writable, open_binary
-from ldag.interfaces.hdf5_file import open_hdf5
+from ldag.interfaces.hdf5.nodes import open_hdf5
 from ldag.interfaces.material import Material
-from ldag.interfaces.spinors import in_dft_spins
+from ldag.interfaces.material.spinors import in_dft_spins
 
 CODES = ("vasp", "qe", "wien2k", "elk")
 

@@ -13,7 +13,7 @@ from ldag import Bands, InputError
 from ldag.atom.harmonics import NAMES, SETS
 
 if TYPE_CHECKING:
-    from ldag.interfaces.tight_binding import TightBinding
+    from ldag.interfaces.material.tight_binding import TightBinding
 
 
 @dataclass(frozen=True, eq=False)

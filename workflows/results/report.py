@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ldag import Progress
-from ldag.workflows.result import Result
+from ldag.workflows.results.result import Result
 
 Log = Callable[[str], None]
 

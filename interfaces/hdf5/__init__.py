@@ -10,12 +10,12 @@ import numpy as np
 
 from ldag import Bands, InputError, Wedge
 from ldag.interfaces.files import PathLike, atomic
-from ldag.interfaces.filling import filled_bands
-from ldag.interfaces.hdf5_file import Node, open_hdf5
+from ldag.interfaces.files.refusals import located
+from ldag.interfaces.hdf5.nodes import Node, open_hdf5
 from ldag.interfaces.material import Crystal, Material, Orbital
-from ldag.interfaces.projectors import overlap_error, projected
-from ldag.interfaces.refusals import located
-from ldag.interfaces.tight_binding import TightBinding, unique_vectors
+from ldag.interfaces.material.filling import filled_bands
+from ldag.interfaces.material.projectors import overlap_error, projected
+from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
 FORMAT_VERSION = 1
 

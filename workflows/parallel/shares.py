@@ -10,7 +10,7 @@ from ldag import Bands, InputError
 from ldag.interfaces import mpi
 from ldag.interfaces.material import Material
 from ldag.workflows.input import Input
-from ldag.workflows.result import Result
+from ldag.workflows.results.result import Result
 
 T = TypeVar("T")
 

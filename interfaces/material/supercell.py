@@ -9,7 +9,7 @@ import numpy as np
 
 from ldag import InputError, memory
 from ldag.interfaces.material import Crystal, Orbital
-from ldag.interfaces.tight_binding import TightBinding, unique_vectors
+from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
 
 def repeat_hopping(hopping: TightBinding, supercell: np.ndarray, memory_limit: float | None) -> TightBinding:

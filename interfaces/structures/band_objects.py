@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ldag.interfaces.kpath import KPath
+from ldag.interfaces.structures.kpath import KPath
 
 
 def ase_bands(path: KPath, energies: np.ndarray) -> Any:

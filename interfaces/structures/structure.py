@@ -17,7 +17,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.arrays import nearest_unitary
-from ldag.interfaces.local_axes import closest_frame, site_frame
+from ldag.interfaces.structures.local_axes import closest_frame, site_frame
 
 if TYPE_CHECKING:
     from ase import Atoms

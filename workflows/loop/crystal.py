@@ -11,14 +11,14 @@ import numpy as np
 
 from ldag import InputError, Shell, Start
 from ldag.interfaces.engine import EngineReport
-from ldag.interfaces.gpaw_engine import GPAWEngine
-from ldag.interfaces.refusals import located
-from ldag.interfaces.site_orbitals import SiteOrbitals, name_orbitals
-from ldag.workflows.checkpoint import Journal
+from ldag.interfaces.files.refusals import located
+from ldag.interfaces.gpaw.engine import GPAWEngine
+from ldag.interfaces.structures.site_orbitals import SiteOrbitals, name_orbitals
 from ldag.workflows.input import Input
 from ldag.workflows.input.dft import DFTInput
-from ldag.workflows.loop import LoopResult, loop_steps, step_line
-from ldag.workflows.report import Log
+from ldag.workflows.loop.checkpoint import Journal
+from ldag.workflows.loop.steps import LoopResult, loop_steps, step_line
+from ldag.workflows.results.report import Log
 from ldag.workflows.shells import build_shells
 
 if TYPE_CHECKING:

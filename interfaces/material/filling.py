@@ -9,8 +9,8 @@ import numpy as np
 from ldag import Bands, InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.bands import electrons_below
+from ldag.interfaces.files.refusals import located
 from ldag.interfaces.material import Orbital
-from ldag.interfaces.refusals import located
 from ldag.parallel import Team
 
 _FAR_BELOW = 2.0  # eV

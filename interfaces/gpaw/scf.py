@@ -18,7 +18,7 @@ from ldag.interfaces import mpi
 if TYPE_CHECKING:
     from ase import Atoms
 
-    from ldag.interfaces.structure import Operation
+    from ldag.interfaces.structures.structure import Operation
 
 TESTED_SERIES = "26.11."
 M_IN_OUR_ORDER = (0, 1, -1, 2, -2, 3, -3)  # GPAW counts from −l to l

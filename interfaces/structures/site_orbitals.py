@@ -12,7 +12,7 @@ from ldag import Bands, InputError, Shell, Wedge
 from ldag.arrays import nearest_unitary
 from ldag.atom import harmonics
 from ldag.interfaces.material import Crystal, Material, Orbital
-from ldag.interfaces.structure import Operation, Site, find_sites, symmetry_operations
+from ldag.interfaces.structures.structure import Operation, Site, find_sites, symmetry_operations
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
-from ldag.interfaces.text import open_text
+from ldag.interfaces.files.text import open_text
 
 _LINE = "a b c d value, and optionally its imaginary part"
 

@@ -12,10 +12,10 @@ from ldag.arrays import nearest_unitary
 from ldag.atom.spin import PAULI
 from ldag.interfaces import band_window, mpi
 from ldag.interfaces.engine import DFTSettings, EngineReport
-from ldag.interfaces.gpaw_scf import KohnSham, require_gpaw
+from ldag.interfaces.gpaw.scf import KohnSham, require_gpaw
 from ldag.interfaces.material import Material
-from ldag.interfaces.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
-from ldag.interfaces.structure import Operation
+from ldag.interfaces.structures.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
+from ldag.interfaces.structures.structure import Operation
 
 _GUARD_BANDS = 2  # converged above the window, to see a degeneracy at its edge
 _SPARE_BANDS = 4  # above those, since an iterative eigensolver is slow on its highest bands

@@ -13,10 +13,10 @@ import numpy as np
 
 from ldag import InputError, Start
 from ldag.interfaces.files import atomic
-from ldag.interfaces.gpaw_engine import GPAWEngine
+from ldag.interfaces.gpaw.engine import GPAWEngine
 from ldag.workflows.input import Input
-from ldag.workflows.loop import LoopStep
-from ldag.workflows.report import Log
+from ldag.workflows.loop.steps import LoopStep
+from ldag.workflows.results.report import Log
 
 FORMAT, VERSION = "ldag checkpoint", 1
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ldag.interfaces.structure import Operation
+from ldag.interfaces.structures.structure import Operation
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -14,13 +14,13 @@ from ase.calculators.calculator import Calculator, SCFError, all_changes
 
 from ldag import InputError, ShellSolution, fermi
 from ldag.arrays import dagger
-from ldag.interfaces.structure import read_structure
+from ldag.interfaces.structures.structure import read_structure
 from ldag.local.renormalisation import LOCALISED_Z
-from ldag.workflows import finite_differences
-from ldag.workflows.crystal import ROUGH_WINDOW, CrystalRun, on_grid, solve_crystal
-from ldag.workflows.dft import as_result
 from ldag.workflows.input import Input, read_input
-from ldag.workflows.result import Result
+from ldag.workflows.loop import finite_differences
+from ldag.workflows.loop.crystal import ROUGH_WINDOW, CrystalRun, on_grid, solve_crystal
+from ldag.workflows.loop.dft import as_result
+from ldag.workflows.results.result import Result
 
 
 class LDAG(Calculator):

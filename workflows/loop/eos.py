@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ldag.workflows.crystal import CrystalRun, on_grid, solve_crystal
 from ldag.workflows.input import Input
-from ldag.workflows.outputs import save_figure
-from ldag.workflows.report import Log
+from ldag.workflows.loop.crystal import CrystalRun, on_grid, solve_crystal
+from ldag.workflows.results.report import Log
+from ldag.workflows.stored.outputs import save_figure
 
 if TYPE_CHECKING:
     from ase import Atoms

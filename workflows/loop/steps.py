@@ -12,10 +12,10 @@ import numpy as np
 import ldag
 from ldag import Bands, InputError, Shell, Solution
 from ldag.interfaces.engine import Engine
-from ldag.interfaces.spinors import in_dft_spins
+from ldag.interfaces.material.spinors import in_dft_spins
 from ldag.parallel import Team
 from ldag.workflows.input.dft import DENSITY_TOLERANCE, MAX_STEPS
-from ldag.workflows.rival_phases import RivalPhases
+from ldag.workflows.loop.rival_phases import RivalPhases
 
 _FAILURES_IN_A_ROW = 3
 

@@ -8,15 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ldag import InputError
-from ldag.interfaces.gpaw_engine import GPAWEngine
+from ldag.interfaces.gpaw.engine import GPAWEngine
 from ldag.interfaces.material import Selection
-from ldag.interfaces.structure import read_structure
-from ldag.workflows.checkpoint import checkpoint_beside, is_checkpoint
-from ldag.workflows.crystal import DFT_FAILED, CrystalRun, build_engine, dft_steps, dft_table, solve_crystal
+from ldag.interfaces.structures.structure import read_structure
 from ldag.workflows.input import Input, Source, read_input
-from ldag.workflows.report import Log
-from ldag.workflows.result import Result
-from ldag.workflows.result_file import read_start
+from ldag.workflows.loop.checkpoint import checkpoint_beside, is_checkpoint
+from ldag.workflows.loop.crystal import (
+    DFT_FAILED,
+    CrystalRun,
+    build_engine,
+    dft_steps,
+    dft_table,
+    solve_crystal,
+)
+from ldag.workflows.results.report import Log
+from ldag.workflows.results.result import Result
+from ldag.workflows.stored.result_file import read_start
 
 if TYPE_CHECKING:
     from ase import Atoms

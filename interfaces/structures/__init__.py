@@ -1,0 +1,1 @@
+"""Crystal structures: their sites, local axes, orbitals and paths through the zone."""
