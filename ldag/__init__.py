@@ -10,6 +10,8 @@ from ldag.shell import Shell
 from ldag.solution import Energy, Multiplet, OtherPhase, Progress, ShellSolution, Solution, Start
 from ldag.solvers.solve import solve
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Bands",
     "Basis",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ldag.arrays import Array, dagger
+from ldag.display import brief
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Progress:
     smallest_Z: float
 
 
+@brief()
 @dataclass(frozen=True)
 class Energy:
     """total = band + interaction − double_counting, and free = total − kT × the quasiparticles' entropy."""
@@ -32,6 +34,7 @@ class Energy:
     double_counting: float
 
 
+@brief()
 @dataclass(frozen=True)
 class Multiplet:
     """One level of the isolated shell, and the probability of finding the shell in it."""
@@ -44,6 +47,7 @@ class Multiplet:
     term: str  # such as "3T" or "2F5/2", as far as S, L and J are good quantum numbers
 
 
+@brief()
 @dataclass(frozen=True)
 class OtherPhase:
     """A solution that coexists with the one returned."""
@@ -53,6 +57,7 @@ class OtherPhase:
     smallest_Z: float
 
 
+@brief()
 @dataclass(frozen=True, eq=False)
 class Start:
     """Where to restart: R and λ − l of each shell, which do not depend on the zero of energy."""
@@ -63,6 +68,7 @@ class Start:
     _amplitudes: Any = field(default=None, init=False, repr=False)
 
 
+@brief("phase", "electrons", "Z")
 @dataclass(frozen=True, eq=False)
 class ShellSolution:
     R: Array
@@ -115,6 +121,7 @@ class ShellSolution:
         }
 
 
+@brief("converged", "stable", "energy.total", "shells")
 @dataclass(frozen=True, eq=False)
 class Solution:
     converged: bool

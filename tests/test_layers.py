@@ -47,6 +47,7 @@ def test_every_spelling_of_an_import_is_seen():
 def test_a_layer_imports_only_what_it_may(folder):
     allowed = ALLOWED[folder] | sys.stdlib_module_names
     found = {name: imported(source, package) - allowed for name, source, package in modules(folder)}
+    found.pop("ldag/__main__.py", None)  # Only `python -m ldag` loads it.
     assert found
     assert {name: extra for name, extra in found.items() if extra} == {}
 

@@ -3,8 +3,9 @@
 Each name is imported on first use, so that a run pays only for what it needs.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ldag.interfaces.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ldag.workflows.loop.calculator import LDAG
@@ -40,12 +41,4 @@ _MODULES = {
     "sweep": "sweeps",
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__, _MODULES)

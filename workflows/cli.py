@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 
-from ldag import InputError
+from ldag import InputError, __version__
 from ldag.interfaces import mpi
 
 COMMANDS = {
@@ -25,14 +25,6 @@ INTERRUPTED = 130
 PIPE_CLOSED = 141
 
 
-class _ShowVersion(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version  # Slow to import, so argparse's own action will not do.
-
-        print("ldag", version("ldag"))
-        parser.exit()
-
-
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ldag",
@@ -40,7 +32,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         epilog="Exit status: 0 when converged, 1 when not, 2 for bad input.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"ldag {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         # Abbreviations would become ambiguous, and break scripts, whenever a flag is added.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from ldag import Bands, InputError
 from ldag.atom.harmonics import NAMES, SETS
+from ldag.display import brief
 
 if TYPE_CHECKING:
     from ldag.interfaces.material.tight_binding import TightBinding
 
 
+@brief("elements")
 @dataclass(frozen=True, eq=False)
 class Crystal:
     """A unit cell and its atoms."""
@@ -25,6 +27,7 @@ class Crystal:
     positions: np.ndarray  # [atom, 3], fractional
 
 
+@brief("site", "name")
 @dataclass(frozen=True, eq=False)
 class Orbital:
     """The label of one spatial projector column."""
@@ -44,6 +47,7 @@ class Orbital:
         return cls(site, name, aliases=aliases)
 
 
+@brief("site", "columns")
 @dataclass(frozen=True, eq=False)
 class Selection:
     """The orbitals of one site that a name such as "t2g" stands for."""
@@ -53,6 +57,7 @@ class Selection:
     site: str
 
 
+@brief("source", "bands", "crystal")
 @dataclass(frozen=True, eq=False)
 class Material:
     """Bands with their labels, their crystal and the warnings that reading them raised."""
@@ -63,7 +68,7 @@ class Material:
     notes: tuple[str, ...] = ()
     source: str = "the bands"  # how messages name the files
     eigenvectors: np.ndarray | None = None  # [spin, k, file's basis, band] where the file's is not diagonal
-    load_hopping: Callable[[], TightBinding | None] | None = None
+    load_hopping: Callable[[], TightBinding | None] | None = field(default=None, repr=False)
 
     @cached_property
     def hopping(self) -> TightBinding | None:

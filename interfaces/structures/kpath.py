@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ldag import InputError
+from ldag.display import brief
 from ldag.interfaces.material import Crystal
 
 _POINTS = 400
@@ -20,6 +21,7 @@ _SYMMETRY_TOLERANCE = 0.01  # Å
 Points = Mapping[str, np.ndarray]
 
 
+@brief("kpoints")
 @dataclass(frozen=True, eq=False)
 class KPath:
     """Straight segments. Each lists both its ends, so a corner stands twice."""

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import pytest
 
+import ldag
+
 ROOT = Path(__file__).resolve().parents[2]
 PLACES = {"ldag": "ldag", "interfaces": "ldag/interfaces", "workflows": "ldag/workflows"}
 
 
 def test_the_checkout_imports_without_being_installed():
-    code = "import ldag.workflows.cli, ldag.interfaces; print(ldag.workflows.cli.__file__)"
-    done = run_bare(["-c", code], ROOT)
-    assert Path(done.stdout.decode().strip()).resolve() == ROOT / "workflows/cli.py"
+    assert run_bare(["-m", "ldag", "--version"], ROOT).stdout.decode().split() == ["ldag", ldag.__version__]
 
 
 def run_bare(words, folder, *paths):
@@ -52,7 +52,7 @@ def test_a_wheel_built_from_the_source_archive_runs_the_example(tmp_path, links)
         names = [Path(name).name for name in archive.getnames()]
         assert [names.count(name) for name in ("gpaw-config.py", "cli.py", "ni_spd.win")] == [1, 1, 1]
     assert "ldag/py.typed" in expected
-    with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as wheel:
+    with zipfile.ZipFile(next((source / "dist").glob(f"ldag-{ldag.__version__}-*.whl"))) as wheel:
         assert sorted(name for name in wheel.namelist() if ".dist-info/" not in name) == sorted(expected)
         wheel.extractall(site)
 

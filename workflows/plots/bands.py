@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ldag import InputError
+from ldag.display import brief
 from ldag.interfaces.structures.band_objects import ase_bands, pymatgen_bands
 from ldag.interfaces.structures.kpath import KPath, axes_path, standard_path
 from ldag.spectra import States
@@ -18,6 +19,7 @@ _BETHE_POINTS = 401
 _VISIBLE_ERROR = 0.02  # eV
 
 
+@brief("energies", "dft_energies")
 @dataclass(frozen=True, eq=False)
 class BandStructure:
     """Each set of energies is measured from its own Fermi level."""

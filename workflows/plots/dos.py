@@ -8,6 +8,7 @@ import numpy as np
 
 from ldag import spectra
 from ldag.atom.spin import Spin
+from ldag.display import brief
 from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.lattice import quadrature
 from ldag.spectra import States
@@ -19,6 +20,7 @@ _MODEL_PANELS = 3000
 _COARSE_SHARPENING = 1.6  # On the solver's own mesh, ripples are a smaller evil than losing the bands' shape.
 
 
+@brief("energies", "orbitals")
 @dataclass(frozen=True, eq=False)
 class DensityOfStates:
     """Per eV, cell and spin. The spin axis has length 1 if the two are alike, and is along z for spinors."""

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from ldag.display import brief
 from ldag.interfaces.material import Crystal
 from ldag.interfaces.material.tight_binding import mesh_of
 from ldag.interfaces.structures.kpath import KPath
@@ -17,6 +18,7 @@ _CLEAR_OF_WINDOW = 0.5  # eV
 _IMAGES = np.array(list(product(range(-2, 3), repeat=3)))
 
 
+@brief()
 @dataclass(frozen=True, eq=False)
 class MeshPoints:
     """The quasiparticles at those points of the mesh that lie on a path."""

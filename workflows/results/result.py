@@ -3,16 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
 
 from ldag import Solution
+from ldag.display import brief
 from ldag.interfaces.material import Material, Selection
 from ldag.workflows.input import Input
 from ldag.workflows.shells import assumptions
 
 
+@brief("input.name", "converged", "total_energy", "solution.shells")
 @dataclass(frozen=True, eq=False)
 class Result:
     """A finished run, fresh or read back from its file."""
@@ -26,6 +29,12 @@ class Result:
     @property
     def converged(self) -> bool:
         return bool(self.extra.get("converged", self.solution.converged))
+
+    @property
+    def total_energy(self) -> float:
+        """After a charge loop, that of the whole crystal. The solution's own counts only the window."""
+        total = self.extra.get("energy", {}).get("total", self.solution.energy.total)
+        return math.nan if total is None else float(total)
 
     @property
     def warnings(self) -> list[str]:
@@ -50,6 +59,12 @@ class Result:
         ]
         summary = _merged(summary, self.extra)
         return _fit_for_json(summary | {"warnings": self.warnings})
+
+    def _repr_html_(self) -> str:
+        from ldag.workflows.results.report import summary
+
+        lines = [summary(self), *(f"\nWarning: {warning}" for warning in self.warnings)]
+        return '<pre style="white-space:pre-wrap">' + escape("\n".join(lines)) + "</pre>"
 
 
 def _merged(old: Any, new: Any) -> Any:
