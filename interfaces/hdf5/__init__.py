@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,13 @@ from ldag import Bands, InputError, Wedge
 from ldag.interfaces.files import PathLike, atomic
 from ldag.interfaces.files.refusals import located
 from ldag.interfaces.hdf5.nodes import Node, open_hdf5
-from ldag.interfaces.material import Crystal, Material, Orbital
+from ldag.interfaces.material import Crystal, FixedDensity, Material, Orbital
 from ldag.interfaces.material.filling import filled_bands
 from ldag.interfaces.material.projectors import overlap_error, projected
 from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
 FORMAT_VERSION = 1
+RESULT_FORMAT = "ldag result"
 
 
 def read_hdf5(
@@ -29,7 +31,7 @@ def read_hdf5(
     spinor_order: str | None = None,
     memory_limit: float | None = None,
 ) -> Material:
-    """Read bands in ldag's layout, or a TRIQS DFTTools archive.
+    """Read bands in ldag's layout, those of a result file, or a TRIQS DFTTools archive.
 
     `electrons`, or `fermi_energy` with its `smearing`, replaces the file's own count. `spinor_order`
     ("alternating" or "up-first") overrules the order within each shell of an archive.
@@ -41,6 +43,8 @@ def read_hdf5(
             return read_archive(root, electrons, fermi_energy, smearing, spinor_order)
         if spinor_order is not None and str(spinor_order).lower() != "alternating":
             raise InputError(f"{path}: in ldag's layout spinors always alternate; remove spinor_order")
+        if (kind := root.attribute("format")) and kind.texts() == [RESULT_FORMAT]:
+            return _of_result(root, electrons, fermi_energy, smearing)
         return _read(root, electrons, fermi_energy, smearing)
 
 
@@ -86,6 +90,8 @@ def write_material(group: Any, material: Material) -> None:
             "orbitals/l": [-1 if orbital.l is None else orbital.l for orbital in orbitals],
             "orbitals/harmonics": harmonics if harmonics.imag.any() else harmonics.real,
         }
+    if material.fixed_density:
+        entries |= {f"fixed_density/{name}": value for name, value in vars(material.fixed_density).items()}
     for name, value in entries.items():
         if value is not None:
             group[name] = value
@@ -94,6 +100,17 @@ def write_material(group: Any, material: Material) -> None:
 def read_material(group: Any) -> Material:
     """Read an open h5py group that `write_material` filled."""
     return _read(Node(group, Path(group.file.filename), np.inf), None, None, 0.0)
+
+
+def _of_result(root: Node, electrons: float | None, fermi_energy: float | None, smearing: float) -> Material:
+    if "bands" not in root:
+        raise InputError(f"{root.path}: is the result of a model without k-points; use that model's [bands]")
+    material = _read(root["bands"], electrons, fermi_energy, smearing)
+    if "loop" in root and not _flag(root["converged"]):
+        return replace(
+            material, notes=(f"{root.path}: its bands are of a charge loop that did not converge",)
+        )
+    return material
 
 
 def _read(root: Node, electrons: float | None, fermi_energy: float | None, smearing: float) -> Material:
@@ -126,13 +143,16 @@ def _read(root: Node, electrons: float | None, fermi_energy: float | None, smear
     )
     crystal = _crystal(root["crystal"]) if "crystal" in root else None
     hopping = _hopping(root["hopping"], bands) if "hopping" in root else None
+    orbitals = _orbitals(root["orbitals"], bands.orbital_count) if "orbitals" in root else None
+    is_of_loop = "fixed_density" in root and crystal and orbitals and bands.kpoints is not None
     return Material(
         bands,
-        _orbitals(root["orbitals"], bands.orbital_count) if "orbitals" in root else None,
+        orbitals,
         crystal,
         source=str(root.path),
         eigenvectors=_eigenvectors(root["eigenvectors"], bands) if "eigenvectors" in root else None,
         load_hopping=partial(_stored_or_transformed, hopping, bands, crystal),
+        fixed_density=_fixed_density(root["fixed_density"], bands) if is_of_loop else None,
     )
 
 
@@ -182,6 +202,23 @@ def _hopping(group: Node, bands: Bands) -> TightBinding:
     if len(unique_vectors(vectors)[0]) != len(vectors):
         raise group.error("lists a lattice vector twice")
     return TightBinding(vectors, blocks)
+
+
+def _fixed_density(group: Node, bands: Bands) -> FixedDensity:
+    eigenvalues = group["eigenvalues"].array(*bands.eigenvalues.shape[:2], None)
+    matrices = group["matrices"].array(None, 3, 3, kind=int)
+    return FixedDensity(
+        "".join(group["parameters"].texts()),
+        group["smooth"].array(len(eigenvalues), None, None, None),
+        group["atomic"].array(None),
+        group["owners"].array(bands.orbital_count, kind=int),
+        eigenvalues,
+        group["window"].array(*eigenvalues.shape, kind=bool),
+        group["occupations"].array(*eigenvalues.shape),
+        matrices,
+        group["translations"].array(len(matrices), 3),
+        group["images"].array(len(matrices), None, kind=int),
+    )
 
 
 def _crystal(group: Node) -> Crystal:

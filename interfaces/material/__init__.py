@@ -57,6 +57,23 @@ class Selection:
     site: str
 
 
+@brief("smooth", "window")
+@dataclass(frozen=True, eq=False)
+class FixedDensity:
+    """The density that made a charge loop's last bands, and what else GPAW needs to find them at any k."""
+
+    parameters: str  # GPAW's, as JSON
+    smooth: np.ndarray  # [spin, x, y, z], less that of free atoms
+    atomic: np.ndarray  # the PAW density matrices, likewise
+    owners: np.ndarray  # [projector column]: its atom
+    eigenvalues: np.ndarray  # [spin, k, band] of all the bands computed
+    window: np.ndarray  # [spin, k, band]: those chosen for the window, before it takes in their multiplets
+    occupations: np.ndarray  # [spin, k, band] of the bands outside the window
+    matrices: np.ndarray  # [operation, 3, 3] of the symmetry used, on fractional coordinates
+    translations: np.ndarray  # [operation, 3]
+    images: np.ndarray  # [operation, atom]
+
+
 @brief("source", "bands", "crystal")
 @dataclass(frozen=True, eq=False)
 class Material:
@@ -69,6 +86,7 @@ class Material:
     source: str = "the bands"  # how messages name the files
     eigenvectors: np.ndarray | None = None  # [spin, k, file's basis, band] where the file's is not diagonal
     load_hopping: Callable[[], TightBinding | None] | None = field(default=None, repr=False)
+    fixed_density: FixedDensity | None = None
 
     @cached_property
     def hopping(self) -> TightBinding | None:

@@ -12,14 +12,14 @@ import numpy as np
 from ldag import InputError, ShellSolution, Solution, Start
 from ldag.arrays import dagger
 from ldag.interfaces.files import PathLike, atomic
-from ldag.interfaces.hdf5 import read_material, write_material
+from ldag.interfaces.hdf5 import RESULT_FORMAT, read_material, write_material
 from ldag.interfaces.hdf5.nodes import Node, open_hdf5
 from ldag.interfaces.material import Material, Selection
 from ldag.solution import Energy, Multiplet, OtherPhase
 from ldag.workflows.input import check_tables
 from ldag.workflows.results.result import Result
 
-FORMAT, FORMAT_VERSION = "ldag result", 1
+FORMAT, FORMAT_VERSION = RESULT_FORMAT, 1
 
 _MATRICES = ("R", "levels", "crystal_field", "quasiparticle_density", "density")
 T = TypeVar("T")
