@@ -210,7 +210,7 @@ def _fixed_density(group: Node, bands: Bands) -> FixedDensity:
     return FixedDensity(
         "".join(group["parameters"].texts()),
         group["smooth"].array(len(eigenvalues), None, None, None),
-        group["atomic"].array(None),
+        group["atomic"].array(len(eigenvalues), None),
         group["owners"].array(bands.orbital_count, kind=int),
         eigenvalues,
         group["window"].array(*eigenvalues.shape, kind=bool),
