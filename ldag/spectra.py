@@ -26,15 +26,16 @@ class States:
     weights: Array  # [channel, k, state]
     characters: Array  # [channel, k, state, column]
     k_weights: Array  # [k]
+    spectator_spins: Array  # [channel, k, state]: up less down beyond the columns, if rows alternate in spin
 
 
-def undressed(zone: Zone, mu: float) -> Quasiparticles:
+def kohn_sham(zone: Zone, mu: float) -> Quasiparticles:
     """What leaves the Kohn–Sham bands as they are."""
     identity = np.tile(np.eye(zone.hamiltonian.shape[-1]), (len(zone.hamiltonian), 1, 1))
     return Quasiparticles(identity, 0 * identity, -mu * identity)
 
 
-def dressed(
+def quasiparticles(
     zone: Zone,
     native: Spin,
     mu: float,
@@ -42,7 +43,7 @@ def dressed(
     shells: Sequence[tuple[Sequence[int], ShellSolution, Array | float]],
 ) -> Quasiparticles:
     """For shells given as (spatial orbitals, solution, the part of l that the bands do not hold)."""
-    plain = undressed(zone, mu)
+    plain = kohn_sham(zone, mu)
     R, levels = plain.R.astype(complex), plain.levels.astype(complex)
     offset = -combine(field, spin_operators(zone, native)).astype(complex)
     for orbitals, shell, added in shells:
@@ -54,23 +55,25 @@ def dressed(
     return Quasiparticles(R, offset, levels)
 
 
-def unfolded(zone: Zone, dressing: Quasiparticles) -> Zone:
+def unfolded(zone: Zone, solved: Quasiparticles) -> Zone:
     """The zone with as many copies of its wedge as a solution of lower symmetry needs."""
-    mixture = dressing.R + 0.7 * dressing.offset + 0.4 * dressing.levels
+    mixture = solved.R + 0.7 * solved.offset + 0.4 * solved.levels
     return zone.unfolded(mixture[:, : zone.columns, : zone.columns])
 
 
-def states(zone: Zone, dressing: Quasiparticles) -> States:
+def states(zone: Zone, solved: Quasiparticles) -> States:
     """The quasiparticles at the zone's k-points. On a wedge, characters are averaged over each star."""
     channels, count, size, _ = zone.hamiltonian.shape
-    energies, weights = np.empty((2, channels, count, size))
+    energies, weights, spins = np.empty((3, channels, count, size))
     characters = np.empty((channels, count, size, zone.columns))
     step = max(1, CHUNK_ENTRIES // size**2)
     for k in (slice(start, start + step) for start in range(0, count, step)):
-        energies[:, k], electrons = dressing.eigenstates(zone.hamiltonian[:, k])
-        weights[:, k] = (np.abs(electrons) ** 2).sum(axis=-2)
+        energies[:, k], electrons = solved.eigenstates(zone.hamiltonian[:, k])
+        squares = np.abs(electrons) ** 2
+        weights[:, k] = squares.sum(axis=-2)
+        spins[:, k] = (-1.0) ** np.arange(zone.columns, size) @ squares[..., zone.columns :, :]
         characters[:, k] = _characters(zone, electrons[..., : zone.columns, :]).swapaxes(-1, -2)
-    return States(energies, weights, characters, zone.weights)
+    return States(energies, weights, characters, zone.weights, spins)
 
 
 def _characters(zone: Zone, amplitudes: Array) -> Array:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ldag.workflows.loop.calculator import LDAG
     from ldag.workflows.loop.dft import gpaw_engine
     from ldag.workflows.loop.steps import charge_loop
-    from ldag.workflows.plots import band_structure, density_of_states
+    from ldag.workflows.plots import band_structure, density_of_states, fermi_surface
     from ldag.workflows.results.result import Result
     from ldag.workflows.runner import run
     from ldag.workflows.stored.result_file import read_result
@@ -23,6 +23,7 @@ __all__ = [
     "band_structure",
     "charge_loop",
     "density_of_states",
+    "fermi_surface",
     "gpaw_engine",
     "read_result",
     "run",
@@ -35,6 +36,7 @@ _MODULES = {
     "band_structure": "plots",
     "charge_loop": "loop.steps",
     "density_of_states": "plots",
+    "fermi_surface": "plots",
     "gpaw_engine": "loop.dft",
     "read_result": "stored.result_file",
     "run": "runner",

@@ -15,7 +15,7 @@ from ldag import InputError
 from ldag.display import brief
 from ldag.interfaces.material import Crystal
 
-_POINTS = 400
+POINTS = 400  # on a whole path
 _SYMMETRY_TOLERANCE = 0.01  # Å
 
 Points = Mapping[str, np.ndarray]
@@ -37,12 +37,12 @@ class KPath:
         return [slice(first, last + 1) for first, last in zip(ends[::2], ends[1::2], strict=True)]
 
 
-def standard_path(crystal: Crystal, route: str | None = None) -> KPath:
+def standard_path(crystal: Crystal, route: str | None = None, count: int = POINTS) -> KPath:
     """Setyawan and Curtarolo's path of the crystal's primitive cell, or a `route` through its points."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pymatgen warns of every cell that is not its standard one.
         points, legs = _standard_points(crystal)
-    return path_through(crystal.cell, points, _parsed(route, points) if route else legs)
+    return path_through(crystal.cell, points, _parsed(route, points) if route else legs, count)
 
 
 def axes_path(route: str | None = None) -> KPath:
@@ -52,13 +52,15 @@ def axes_path(route: str | None = None) -> KPath:
     return path_through(np.eye(3), points, _parsed(route or "GXSGR", points))
 
 
-def path_through(cell: np.ndarray, points: Points, legs: Sequence[Sequence[str]]) -> KPath:
+def path_through(
+    cell: np.ndarray, points: Points, legs: Sequence[Sequence[str]], count: int = POINTS
+) -> KPath:
     pairs = [pair for leg in legs for pair in pairwise(leg)]
     reciprocal = 2 * np.pi * np.linalg.inv(cell).T
     lengths = np.array([np.linalg.norm((points[end] - points[start]) @ reciprocal) for start, end in pairs])
     kpoints, distances, labels = [], [], []
     for (start, end), length, behind in zip(pairs, lengths, np.append(0, lengths.cumsum()), strict=False):
-        steps = max(2, round(_POINTS * length / lengths.sum()))
+        steps = max(2, round(count * length / lengths.sum()))
         kpoints.append(np.linspace(points[start], points[end], steps + 1))
         distances.append(np.linspace(behind, behind + length, steps + 1))
         labels += [start, *[""] * (steps - 1), end]

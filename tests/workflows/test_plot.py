@@ -11,9 +11,11 @@ from scipy import constants
 from ldag import Bands, InputError, Wedge
 from ldag.atom import harmonics
 from ldag.interfaces import read_wannier90, write_bands
-from ldag.workflows import band_structure, density_of_states, run
+from ldag.workflows import band_structure, density_of_states, fermi_surface, run
 from ldag.workflows.input import read_input
-from ldag.workflows.plots import dos as dos_module
+from ldag.workflows.plots import sampling
+from ldag.workflows.plots.fermi import cuts
+from ldag.workflows.plots.figures import dos_figure
 from ldag.workflows.plots.source import Source
 from ldag.workflows.stored.result_file import write_result
 
@@ -23,7 +25,7 @@ FCC = [[0, 1, 1], [1, 0, 1], [1, 1, 0]]
 
 @pytest.fixture(autouse=True)
 def _coarse_mesh(monkeypatch):
-    monkeypatch.setattr(dos_module, "_MOST_KPOINTS", 14**3)
+    monkeypatch.setattr(sampling, "_MOST_KPOINTS", 14**3)
 
 
 @pytest.fixture
@@ -208,13 +210,87 @@ def test_a_solution_that_breaks_its_wedge_has_the_right_density_of_states_and_no
         band_structure(part)
 
 
+@pytest.mark.parametrize("field", [0.3, [0.0, 0.0, 0.3]], ids=["collinear", "spinors"])
+def test_a_magnets_density_of_states_keeps_the_ligands(field, tmp_path):
+    """A d–p chain in a field, in which the p orbital has no projector column."""
+    hopping = 1 + np.exp(2j * np.pi * np.arange(12) / 12)
+    H = np.array([[[[0.0, t], [t.conjugate(), -2.0]] for t in hopping]])
+    bands = Bands.from_hamiltonian(H, np.full(12, 1 / 12), 2.7)
+    write_bands(tmp_path / "chain.h5", replace(bands, projectors=bands.projectors[..., :1]))
+    shell = {"orbitals": [1], "interaction": "kanamori", "U": 2.0}
+    tables = {"bands": {"hdf5": tmp_path / "chain.h5", "smearing": 0.1}, "solver": {"field": field}}
+    result = run(tables | {"shell": [shell]})
+    dos, mu = density_of_states(result, (-9, 9), 0.1), result.solution.chemical_potential
+    ligand = dos.by_spin - dos.orbitals[..., 0]
+    assert np.trapezoid(ligand, dos.energies) == pytest.approx([1, 1], abs=1e-5)
+    assert np.trapezoid(ligand * dos.energies, dos.energies) + mu == pytest.approx([-2.3, -1.7], abs=1e-4)
+    assert dos.by_spin.sum(axis=0) == pytest.approx(dos.total)
+    curves = dos_figure(dos, result, "eV").axes[0].get_lines()
+    assert [line.get_ydata() for line in curves[:2]] == pytest.approx(ligand * [[1], [-1]])
+
+
+def test_the_half_filled_cubic_fermi_surface_is_where_the_cosines_cancel(model):
+    (sheet,) = fermi_surface(run(model(bands={"model": "cubic"})), kmesh=(20, 22, 24)).sheets
+    kpoints = np.random.default_rng(0).uniform(-1, 1, (50, 3))
+    cosines = -np.cos(2 * np.pi * kpoints).mean(axis=1)
+    assert sheet.at(kpoints) / sheet.energies.max() == pytest.approx(cosines, abs=1e-4)
+    assert sheet.filled == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "spins"), [({}, 1), ({"solver": {"field": 0.05}}, 2), ({"spin_orbit": 0.15}, 1)]
+)
+def test_the_fermi_surface_encloses_the_electrons(vanadate, changes, spins):
+    result = run(vanadate(**changes))
+    surface = fermi_surface(result, kmesh=(21, 21, 21))
+    assert surface.spins == spins
+    assert sum(sheet.filled for sheet in surface.sheets) == pytest.approx(1 if changes else 0.5, abs=0.01)
+    if spins == 2:
+        moment = sum((-1) ** sheet.spin * sheet.filled for sheet in surface.sheets)
+        assert moment == pytest.approx(result.solution.moment[2], abs=0.1)
+
+
+def test_a_localised_orbital_leaves_the_fermi_volume(model):
+    lattice = {"model": "cubic", "half_bandwidth": [1.0, 0.2]}
+    surface = fermi_surface(run(model(2, lattice, U=1.2, J=0.3)))
+    assert [sheet.filled for sheet in surface.sheets] == pytest.approx([0.5], abs=0.01)
+    assert sum(sheet.filled for sheet in surface.dft_sheets) == pytest.approx(1, abs=0.01)
+    with pytest.raises(InputError, match="no Fermi surface"):
+        fermi_surface(run(model(2, lattice, U=6.0, J=1.0)))
+
+
+def test_a_wedge_gives_the_fermi_surface_of_the_whole_zone(vanadate, wedge):
+    whole, part = (
+        fermi_surface(run(vanadate()), kmesh=(36, 36, 36)),
+        fermi_surface(run(vanadate({"hdf5": wedge}))),
+    )
+    for exact, drawn in zip(whole.sheets, part.sheets, strict=True):
+        assert np.ptp((drawn.energies - exact.energies)[::6, ::6, ::6]) < 1e-3
+        assert drawn.filled == pytest.approx(exact.filled, abs=0.02)
+
+
+def test_the_cuts_outline_the_zone_of_a_skewed_cell():
+    """Of the face-centred cubic lattice, whose plane k_z = 0 is an octagon through W = (1, ½) 2π/a."""
+    reciprocal = np.array([[1, 0, 0], [3, 1, 0], [-2, 5, 1]]) @ np.linalg.inv(np.array(FCC) / 2).T
+    middle, top, *_ = cuts(reciprocal)
+    area = np.ptp(middle.axes[0]) * np.ptp(middle.axes[1])
+    assert [area * (cut.outside < 0).mean() for cut in (middle, top)] == pytest.approx([3.5, 0.5], abs=0.06)
+    assert (top.kpoints @ reciprocal)[..., 2] == pytest.approx(1)
+
+
 def test_the_command_writes_pictures_and_their_numbers(ldag_command, srvo3, tmp_path):
     shown = ldag_command("run", srvo3, "--output", "svo.h5").out
     assert "specific heat" in shown and "m*/m" in shown and "1.925" in shown
     done = ldag_command("plot", "svo.h5")
     assert (done.status, done.err) == (0, "")
-    for name in ("bands", "dos", "multiplets"):
+    for name in ("bands", "dos", "fermi", "multiplets"):
         assert (tmp_path / f"svo.{name}.png").read_bytes().startswith(b"\x89PNG")
+    lines = (tmp_path / "svo.fermi.bxsf").read_text().splitlines()
+    assert lines[6:8] == ["3", "15 15 15"] and lines[12] == "BAND: 1"
+    grid = np.loadtxt(lines[13 : 13 + 15**2]).reshape(15, 15, 15)
+    assert grid[:-1, :-1, 1:] == pytest.approx(
+        np.roll(fermi_surface("svo.h5").sheets[0].energies, -1, 2), abs=1e-5
+    )
     gamma = rows("svo.bands.csv")[0]
     assert gamma["label"] == "G"
     assert float(gamma["weight1"]) == pytest.approx(0.5194, abs=1e-4)
@@ -255,6 +331,8 @@ def test_an_unconverged_result_exits_1(ldag_command, model):
         (["a.h5", "--window", "1", "-1"], "window"),
         (["a.h5", "--window", "0", "nan"], "window"),
         (["a.h5", "--broadening", "0"], "broadening"),
+        (["a.h5", "--kmesh", "4", "0", "4"], "kmesh"),
+        (["a.h5", "--kmesh", "9999", "9999", "9999"], "kmesh"),
         (["a.h5", "--output", "nowhere/a"], "nowhere"),
     ],
 )

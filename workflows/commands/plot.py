@@ -1,4 +1,4 @@
-"""`ldag plot`: draw the bands, the density of states and the multiplets of a result."""
+"""`ldag plot`: draw the bands, density of states, Fermi surface and multiplets of a result."""
 
 import argparse
 from pathlib import Path
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--path", metavar="POINTS", help="a route such as GXMG,MR in place of the standard k-path")
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="energies from the Fermi level")
     add("--broadening", type=float, metavar="WIDTH", help="of the density of states: a Gaussian's σ")
+    add("--kmesh", type=int, nargs=3, metavar="N", help="for the density of states and the Fermi surface")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -29,7 +30,9 @@ def main(args: argparse.Namespace) -> int:
     prefix = Path(args.output) if args.output else args.result.with_suffix("")
     if args.output and (prefix.is_dir() or args.output.endswith("/")):
         prefix /= args.result.stem
-    files, notes = write_plots(result, prefix, args.format, args.path, args.window, args.broadening)
+    files, notes = write_plots(
+        result, prefix, args.format, args.path, args.window, args.broadening, args.kmesh, to_stderr
+    )
     print("Wrote", ", ".join(map(str, files)), flush=True)
     for note in notes:
         to_stderr(f"ldag: note: {note}")

@@ -1,4 +1,4 @@
-"""What people look at: the bands, the density of states and the multiplets of a result."""
+"""What people look at: the bands, density of states, Fermi surface and multiplets of a result."""
 
 from __future__ import annotations
 
@@ -14,8 +14,11 @@ from ldag.interfaces.files import PathLike, check_writable
 from ldag.spectra import LEAST_WEIGHT
 from ldag.workflows.plots import tables
 from ldag.workflows.plots.bands import BandStructure, NoBandsError, bands_of, wannier_notes
-from ldag.workflows.plots.dos import DensityOfStates, dos_of
+from ldag.workflows.plots.dos import DensityOfStates, dos_of, exact_sample
+from ldag.workflows.plots.fermi import FermiSurface, NoFermiSurfaceError, surface_of
+from ldag.workflows.plots.sampling import Mesh, sample_of
 from ldag.workflows.plots.source import Source
+from ldag.workflows.results.report import Log
 from ldag.workflows.results.result import Result
 from ldag.workflows.stored.outputs import save_figure
 
@@ -28,11 +31,23 @@ def band_structure(result: Result | PathLike, path: str | None = None) -> BandSt
 
 
 def density_of_states(
-    result: Result | PathLike, window: Sequence[float] | None = None, broadening: float | None = None
+    result: Result | PathLike,
+    window: Sequence[float] | None = None,
+    broadening: float | None = None,
+    kmesh: Sequence[int] | None = None,
 ) -> DensityOfStates:
     """`window` is (low, high) from the Fermi level, and `broadening` a Gaussian's standard deviation."""
     source = Source.of(result)
-    return dos_of(source, _window(source, window), _broadening(broadening))
+    limits, broadening, mesh = _window(source, window), _broadening(broadening), _mesh(source, kmesh)
+    return dos_of(source, exact_sample(source) or sample_of(source, mesh), limits, broadening)
+
+
+def fermi_surface(result: Result | PathLike, kmesh: Sequence[int] | None = None) -> FermiSurface:
+    """The bands of a result or its file that cross the Fermi level, on a mesh over the whole zone."""
+    source = Source.of(result)
+    if source.is_bethe:
+        raise NoFermiSurfaceError("the Bethe lattice has no k-points, and so no Fermi surface")
+    return surface_of(source, sample_of(source, _mesh(source, kmesh)))
 
 
 def write_plots(
@@ -42,12 +57,14 @@ def write_plots(
     path: str | None,
     window: Sequence[float] | None,
     broadening: float | None,
+    kmesh: Sequence[int] | None,
+    log: Log,
 ) -> tuple[list[Path], list[str]]:
     """Draw whatever the result allows. Return the files, and a sentence on each thing that is left out."""
     from ldag.workflows.plots import figures
 
-    source, files = Source.of(result), []
-    limits, broadening = _window(source, window), _broadening(broadening)
+    source, files = Source.of(result, log), []
+    limits, broadening, mesh = _window(source, window), _broadening(broadening), _mesh(source, kmesh)
     unit = "" if source.model else "eV"
 
     def named(ending: str) -> Path:
@@ -64,19 +81,32 @@ def write_plots(
     try:
         bands = bands_of(source, path)
     except NoBandsError as error:
+        bands = None
         notes.append(str(error))
-    else:
+    sample = None if source.is_bethe else sample_of(source, mesh)
+    if bands:
         notes += bands.notes
         save("bands", figures.bands_figure(bands, limits, unit))
         tables.write_bands(named("bands.csv"), bands)
 
-    dos = dos_of(source, limits, broadening)
-    if not (source.model or source.hopping):
-        notes.append(
-            "The density of states rests on the solver's own k-points, and is only as sharp as they allow."
-        )
+    dos_sample = exact_sample(source) or sample
+    assert dos_sample is not None
+    dos = dos_of(source, dos_sample, limits, broadening)
+    notes += dos_sample.notes
     save("dos", figures.dos_figure(dos, result, unit))
     tables.write_dos(named("dos.csv"), dos)
+
+    try:
+        surface = sample and surface_of(source, sample)
+    except NoFermiSurfaceError as error:
+        surface = None
+        notes.append(str(error))
+    if surface:
+        notes += surface.notes
+        save("fermi", figures.fermi_figure(surface, "1/Å" if unit and source.crystal else ""))
+        for spin in sorted({sheet.spin for sheet in surface.sheets}):
+            ending = ("_up", "_down")[spin] if surface.spins == 2 else ""
+            tables.write_bxsf(named(f"fermi{ending}.bxsf"), surface, spin)
 
     shells = [
         (f"shell {number} ({site.site}): {shell.phase}", shell)
@@ -124,3 +154,15 @@ def _broadening(broadening: float | None) -> float | None:
     if broadening is not None and finite_number("broadening", broadening) <= 0:
         raise InputError("broadening must be positive")
     return broadening
+
+
+def _mesh(source: Source, kmesh: Sequence[int] | None) -> Mesh | None:
+    if kmesh is None:
+        return None
+    mesh = finite_array("kmesh", kmesh, real=True)
+    if mesh.shape != (3,) or (mesh < 1).any() or (mesh % 1).any():
+        raise InputError("kmesh must be three whole numbers above zero")
+    material = source.result.material
+    if not (source.hopping or (material and material.fixed_density)):
+        raise InputError("this result tells the bands only at its own k-points; leave out kmesh")
+    return tuple(int(points) for points in mesh)

@@ -10,12 +10,13 @@ import numpy as np
 from ldag import InputError
 from ldag.display import brief
 from ldag.interfaces.structures.band_objects import ase_bands, pymatgen_bands
-from ldag.interfaces.structures.kpath import KPath, axes_path, standard_path
+from ldag.interfaces.structures.kpath import POINTS, KPath, axes_path, standard_path
 from ldag.spectra import States
-from ldag.workflows.plots.interpolation import MeshPoints, interpolated
+from ldag.workflows.plots.interpolation import MeshPoints, check_kpoints, interpolated
 from ldag.workflows.plots.source import Source
 
 _BETHE_POINTS = 401
+_DFT_POINTS = 120  # on a path, where each costs a DFT code a tenth of a second or more
 _VISIBLE_ERROR = 0.02  # eV
 
 
@@ -53,17 +54,30 @@ class NoBandsError(InputError):
 
 
 def bands_of(source: Source, route: str | None) -> BandStructure:
-    if source.model and source.model.lattice == "bethe":
+    if source.is_bethe:
         if route:
             raise InputError("the Bethe lattice has no k-points; leave out the path")
         x = np.linspace(-1, 1, _BETHE_POINTS)
-        bare, dressed = source.on_band_energies(x, np.zeros(len(x)))
-        return BandStructure(x, dressed.energies, dressed.weights, bare.energies, None)
-    if source.hopping is None:
-        return _from_mesh(source, route)
-    path, notes = _path(source, route)
-    bare, dressed = source.on_kpoints(path.kpoints)
-    return BandStructure(path.distances, dressed.energies, dressed.weights, bare.energies, path, notes)
+        bare, renormalised = source.on_band_energies(x, np.zeros(len(x)))
+        return BandStructure(x, renormalised.energies, renormalised.weights, bare.energies, None)
+    material = source.result.material
+    if source.hopping:
+        path, notes = _path(source, route)
+        bare, renormalised = source.on_kpoints(path.kpoints)
+    elif material and material.fixed_density:
+        from ldag.interfaces.gpaw.fixed_density import bands_at
+
+        path, notes = _path(source, route, _DFT_POINTS)
+        source.log(f"Running GPAW at the loop's density on {len(path.kpoints)} k-points along the path")
+        try:
+            bare, renormalised = source.on_bands(bands_at(material, path.kpoints))
+        except InputError as error:
+            return _from_mesh(source, route, f"There was no DFT run along the path ({error})")
+    else:
+        return _from_mesh(source, route, "There is no real-space Hamiltonian")
+    return BandStructure(
+        path.distances, renormalised.energies, renormalised.weights, bare.energies, path, notes
+    )
 
 
 def wannier_notes(source: Source) -> tuple[str, ...]:
@@ -86,11 +100,11 @@ def _largest_miss(solved: States, drawn: States) -> float:
     return float(misses.max(where=np.abs(drawn.energies) < 2, initial=0.0))
 
 
-def _path(source: Source, route: str | None) -> tuple[KPath, tuple[str, ...]]:
+def _path(source: Source, route: str | None, count: int = POINTS) -> tuple[KPath, tuple[str, ...]]:
     reason = "The result holds no lattice"
     if source.crystal is not None:
         try:
-            return standard_path(source.crystal, route), ()
+            return standard_path(source.crystal, route, count), ()
         except InputError:
             raise
         except (ValueError, TypeError, AttributeError) as error:  # How pymatgen fails on a borderline cell.
@@ -99,22 +113,21 @@ def _path(source: Source, route: str | None) -> tuple[KPath, tuple[str, ...]]:
     return axes_path(route), (f"{reason}, so the path runs along the reciprocal axes, with {points}.",)
 
 
-def _from_mesh(source: Source, route: str | None) -> BandStructure:
+def _from_mesh(source: Source, route: str | None, reason: str) -> BandStructure:
     assert source.result.material is not None
     bands = source.result.material.bands
-    if bands.kpoints is None:
-        raise NoBandsError("No bands are drawn, since the input's files do not say where their k-points lie.")
-    if bands.wedge and not (source.crystal and source.crystal.elements):
-        raise NoBandsError("No bands are drawn, since the k-points are a wedge and the crystal is unknown.")
-    path, notes = _path(source, route)
     try:
+        check_kpoints(source, bands)
+        path, notes = _path(source, route)
         (bare, energies, weights), points, mesh = interpolated(source, path)
+    except InputError:
+        raise
     except ValueError as error:
-        raise NoBandsError(f"No bands are drawn, since {error}.") from None
+        raise NoBandsError(f"No bands are drawn, since {error}. {reason}.") from None
     count = bare.shape[-1]
     which = "energies" if count == bands.eigenvalues.shape[-1] else f"lowest {count} bands"
     note = (
-        f"There is no real-space Hamiltonian, so the {which} are interpolated from the {mesh} mesh: "
+        f"{reason}, so the {which} are interpolated from the {mesh} mesh: "
         "the circles are computed, and the lines between them round off band crossings."
     )
     return BandStructure(path.distances, energies, weights, bare, path, (*notes, note), points)

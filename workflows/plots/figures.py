@@ -1,4 +1,4 @@
-"""The three pictures of a result."""
+"""The pictures of a result."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ from ldag.solution import Multiplet
 from ldag.spectra import LEAST_WEIGHT
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
+from ldag.workflows.plots.fermi import FermiSurface, cuts
 from ldag.workflows.results.result import Result
 
 MOST_SHELLS = 6
 _MOST_CURVES, _MOST_MULTIPLETS = 10, 12
 _FULL_WIDTH = 3.6  # of the line of a band with weight 1, in points
+_VISIBLE = 0.01  # of a curve's height
 _QUASIPARTICLES = "#e8603c"
 _DFT: dict[str, Any] = {"color": "0.15", "linewidth": 0.6}
 
@@ -85,29 +87,33 @@ def _ticks(distances: np.ndarray, labels: Sequence[str]) -> dict[float, str]:
 
 
 def dos_figure(dos: DensityOfStates, result: Result, unit: str) -> Figure:
-    """The quasiparticles above and DFT below, each with its total and the shells' orbitals."""
+    """The quasiparticles above and DFT below, each with its total, the shells' orbitals and the rest."""
     figure = Figure(figsize=(8, 6.5), layout="constrained")
     panels = figure.subplots(2, sharex=True)
     groups = _alike(dos, result)
     mirrored = any(
-        np.abs(o[0] - o[-1]).max() > 0.01 * o.max() + 1e-9 for o in (dos.orbitals, dos.dft_orbitals)
+        np.abs(o[0] - o[-1]).max() > _VISIBLE * o.max() + 1e-9 for o in (dos.orbitals, dos.dft_orbitals)
     )
+    in_shells = [column for site in result.sites for column in site.columns]
     for axes, title, orbitals, total in zip(
         panels,
         ("coherent spectral function", "DFT"),
         (dos.orbitals, dos.dft_orbitals),
-        (dos.total, dos.dft_total),
+        (dos.by_spin, dos.dft_by_spin),
         strict=True,
     ):
-        spins = orbitals * np.array([1, -1])[:, None, None] if mirrored else 2 * orbitals.mean(axis=0)[None]
-        if mirrored:  # The spin of the other bands need not be known.
-            axes.fill_between(dos.energies, *spins.sum(axis=-1), color="0.88", label="all orbitals")
-            axes.axhline(0, color="black", linewidth=0.6)
-        else:
-            axes.fill_between(dos.energies, total, color="0.88", label="all bands")
-        for color, (label, members) in enumerate(groups.items()):
-            curves = spins[..., members].sum(axis=-1).T
-            axes.plot(dos.energies, curves, color=f"C{color % 10}", linewidth=1.2)[0].set_label(label)
+        rest = total - orbitals[..., in_shells].sum(axis=-1)
+        curves = np.dstack(
+            [total, rest, *(orbitals[..., members].sum(axis=-1) for members in groups.values())]
+        )
+        curves = curves * np.array([1, -1])[:, None, None] if mirrored else 2 * curves.mean(axis=0)[None]
+        axes.fill_between(dos.energies, *curves[..., 0], color="0.88", label="all bands")
+        if rest.max() > _VISIBLE * total.max():
+            axes.plot(dos.energies, curves[..., 1].T, "k--", linewidth=0.9)[0].set_label("outside the shells")
+        for color, label in enumerate(groups):
+            lines = axes.plot(dos.energies, curves[..., 2 + color].T, color=f"C{color % 10}", linewidth=1.2)
+            lines[0].set_label(label)
+        axes.axhline(0, color="black", linewidth=0.6)
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set_title(title + (": spin ↑ above, ↓ below" if mirrored else ""), loc="left", fontsize="medium")
         axes.set_ylabel("states" + (f" per {unit}" if unit else ""))
@@ -148,6 +154,40 @@ def _joined(names: Sequence[str]) -> str:
     site = names[0].rpartition(" ")[0] + " "
     words = [names[0], *(name.removeprefix(site) for name in names[1:])]
     return " + ".join(words if len(words) <= 5 else [*words[:2], f"{len(words) - 2} more"])
+
+
+def fermi_figure(surface: FermiSurface, unit: str) -> Figure:
+    """Cuts through the zone, in one row for each spin. Each sheet has its colour, and DFT thin lines."""
+    planes = cuts(surface.reciprocal_cell)
+    figure = Figure(figsize=(13, 0.7 + 3.2 * surface.spins), layout="constrained")
+    ratios = [np.ptp(cut.axes[0]) / np.ptp(cut.axes[1]) for cut in planes]
+    rows = figure.subplots(surface.spins, len(planes), squeeze=False, width_ratios=np.clip(ratios, 1, 1.5))
+    arrows, dft_spins = ("↑ ", "↓ ") if surface.spins == 2 else ("",), {s.spin for s in surface.dft_sheets}
+    colors = {sheet: f"C{number % 10}" for number, sheet in enumerate(surface.sheets)}
+    for spin, row in enumerate(rows):
+        lines = [(sheet, colors[sheet], 2.4) for sheet in surface.sheets if sheet.spin == spin]
+        shared = surface.spins == 1 or dft_spins == {0}
+        lines += [(sheet, _DFT["color"], 0.7) for sheet in surface.dft_sheets if shared or sheet.spin == spin]
+        for axes, cut in zip(row, planes, strict=True):
+            axes.contourf(*cut.axes, cut.outside, [0, np.inf], colors="0.92")
+            for sheet, color, width in lines:
+                if (energies := sheet.at(cut.kpoints)).min() < 0 < energies.max():
+                    axes.contour(*cut.axes, energies, [0], colors=color, linewidths=width)
+            xlabel, ylabel = (label + (f" ({unit})" if unit else "") for label in cut.labels)
+            axes.set(aspect="equal", xlabel=xlabel, ylabel=ylabel)
+            axes.set_title(arrows[spin] + cut.title, fontsize="medium")
+    keys = [Line2D([], [], label="DFT", **_DFT)] + [
+        Line2D(
+            [],
+            [],
+            color=color,
+            linewidth=2.4,
+            label=f"{arrows[s.spin]}band {s.band + 1}: {s.filled:.1%} filled",
+        )
+        for s, color in list(colors.items())[:_MOST_CURVES]
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 6), frameon=False)
+    return figure
 
 
 def multiplets_figure(shells: Sequence[tuple[str, ShellSolution]]) -> Figure:

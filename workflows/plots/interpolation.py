@@ -7,10 +7,11 @@ from itertools import product
 
 import numpy as np
 
+from ldag import Bands
 from ldag.display import brief
-from ldag.interfaces.material import Crystal
 from ldag.interfaces.material.tight_binding import mesh_of
 from ldag.interfaces.structures.kpath import KPath
+from ldag.spectra import States
 from ldag.workflows.plots.source import Source
 
 _SAME_ENERGY = 5e-3  # eV
@@ -33,34 +34,73 @@ def interpolated(source: Source, path: KPath) -> tuple[list[np.ndarray], MeshPoi
 
     Raises ValueError with the reason why that cannot be done.
     """
-    assert source.result.material is not None
-    bands, (bare, dressed) = source.result.material.bands, source.on_own_mesh
-    assert bands.kpoints is not None
-    copies = dressed.energies.reshape(
-        len(dressed.energies), -1, len(bands.weights), dressed.energies.shape[-1]
-    )
-    kept = _whole_bands(source)
-    doubled = kept * (dressed.energies.shape[-1] // bare.energies.shape[-1])
-    if np.ptp(copies[..., :doubled], axis=1).max() > _SAME_ENERGY:
-        raise ValueError(
-            "the solution has less symmetry than its wedge of k-points; solve it on the whole mesh"
-        )
-    own = np.s_[:, : len(bands.weights), :doubled]
-    fields = [bare.energies[..., :kept], dressed.energies[own], dressed.weights[own]]
-    kpoints, origins = _whole_zone(bands.kpoints, source.crystal if bands.wedge else None, fields[:2])
-    if (mesh := mesh_of(kpoints)) is None:
-        raise ValueError("the k-points do not form a regular mesh")
-    fields = [field[:, origins] for field in fields]
+    assert isinstance(source.bands, Bands)
+    kpoints, mesh, fields = whole_mesh(source, source.bands, *source.on_own_mesh)
     curves = [smoothest(kpoints, mesh, field, path.cell, path.kpoints) for field in fields]
     curves[2] = np.clip(curves[2], fields[2].min(), fields[2].max())
     distances, found = _on_path(kpoints, mesh, path)
     return curves, MeshPoints(distances, fields[1][:, found], fields[2][:, found]), " × ".join(map(str, mesh))
 
 
+def whole_mesh(
+    source: Source, bands: Bands, bare: States, renormalised: States
+) -> tuple[np.ndarray, tuple[int, ...], list[np.ndarray]]:
+    """The k-points of the whole zone, their mesh, and on them the three arrays of `interpolated`."""
+    check_kpoints(source, bands)
+    assert bands.kpoints is not None
+    channels, _, size = renormalised.energies.shape
+    kept = _whole_bands(source, bands, bare)
+    doubled = kept * (size // bare.energies.shape[-1])
+    copies = renormalised.energies.reshape(channels, -1, len(bands.weights), size)
+    if np.ptp(copies[..., :doubled], axis=1).max() > _SAME_ENERGY:
+        raise ValueError(
+            "the solution has less symmetry than its wedge of k-points; solve it on the whole mesh"
+        )
+    own = np.s_[:, : len(bands.weights), :doubled]
+    fields = [bare.energies[..., :kept], renormalised.energies[own], renormalised.weights[own]]
+    kpoints, origins = bands.kpoints, np.arange(len(bands.kpoints))
+    if bands.wedge:
+        kpoints, origins = _whole_zone(bands.kpoints, _rotations(source), fields[:2])
+    if (mesh := mesh_of(kpoints)) is None:
+        raise ValueError("the k-points do not form a regular mesh")
+    return kpoints, mesh, [field[:, origins] for field in fields]
+
+
+def check_kpoints(source: Source, bands: Bands) -> None:
+    if bands.kpoints is None:
+        raise ValueError("the input's files do not say where their k-points lie")
+    if bands.wedge and not (source.crystal and source.crystal.elements):
+        raise ValueError("the k-points are a wedge and the crystal is unknown")
+
+
 def smoothest(
     kpoints: np.ndarray, mesh: tuple[int, ...], values: np.ndarray, cell: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The periodic function through values[channel, k, band] that has the least Σ |R|⁶ |c_R|², at `targets`.
+    """The periodic function through values[channel, k, band] with the least Σ |R|⁶ |c_R|², at `targets`."""
+    home, shifts, shares, sums = _coefficients(kpoints, mesh, values, cell)
+    angles = 2j * np.pi * (targets - kpoints[0])
+    kernel = np.exp(angles @ home.T) * (np.exp(angles @ shifts.T) @ shares.T)
+    return (kernel @ sums).real.reshape(len(targets), len(values), -1).swapaxes(0, 1)
+
+
+def refined(
+    kpoints: np.ndarray, mesh: tuple[int, ...], values: np.ndarray, cell: np.ndarray, points: int
+) -> np.ndarray:
+    """`smoothest` as [channel, k1, k2, k3, band], on a Γ-centred mesh with at least `points` to an axis."""
+    home, shifts, shares, sums = _coefficients(kpoints, mesh, values, cell)
+    size = [1 if n == 1 else n * -(-points // n) for n in mesh]
+    grid = np.zeros((*size, sums.shape[-1]), complex)
+    for shift, share in zip(shifts, shares.T, strict=True):
+        R = home + shift
+        grid[*(R % size).T] += (share * np.exp(-2j * np.pi * R @ kpoints[0]))[:, None] * sums
+    found = np.fft.ifftn(grid, axes=(0, 1, 2), norm="forward").real
+    return np.moveaxis(found.reshape(*size, len(values), -1), 3, 0)
+
+
+def _coefficients(
+    kpoints: np.ndarray, mesh: tuple[int, ...], values: np.ndarray, cell: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """c_R = shares[home, shift] × sums[home, channel × band], at R = home + shift.
 
     The mesh fixes the sum of the Fourier coefficients c_R over the images of R. Sharing it in proportion to
     |R|⁻⁶ keeps the lattice's symmetry, and rings less at a kink than giving it all to the nearest image.
@@ -72,37 +112,39 @@ def smoothest(
     home = (np.indices(mesh).reshape(3, -1).T + size // 2) % size - size // 2
     shifts = _IMAGES[(_IMAGES[:, size == 1] == 0).all(axis=1)] * size
     shares = 1 / (np.linalg.norm((home[:, None] + shifts) @ cell, axis=-1) ** 6 + 1e-30)
-    shares /= shares.sum(axis=1, keepdims=True)
-    angles = 2j * np.pi * (targets - kpoints[0])
-    kernel = np.exp(angles @ home.T) * (np.exp(angles @ shifts.T) @ shares.T)
-    return (kernel @ sums).real.reshape(len(targets), len(values), -1).swapaxes(0, 1)
+    return home, shifts, shares / shares.sum(axis=1, keepdims=True), sums
 
 
-def _whole_bands(source: Source) -> int:
+def _whole_bands(source: Source, bands: Bands, bare: States) -> int:
     """How many bands, from the lowest, are there at every k-point."""
-    assert source.result.material is not None
-    bands, dft = source.result.material.bands, source.result.input.dft
-    counts = bands.present.sum(axis=-1)
+    counts, dft = bands.present.sum(axis=-1), source.result.input.dft
     # Bands keep their numbers only if none crosses the lower edge of the window.
-    clear = dft and dft.window and source.on_own_mesh[0].energies.min() > dft.window[0] + _CLEAR_OF_WINDOW
+    clear = dft and dft.window and bare.energies.min() > dft.window[0] + _CLEAR_OF_WINDOW
     if counts.min() < counts.max() and not clear:
         raise ValueError("bands cross the lower edge of the window, or may, and so cannot be told apart")
     return int(counts.min())
 
 
-def _whole_zone(
-    kpoints: np.ndarray, crystal: Crystal | None, energies: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The images of the k-points under the crystal's symmetry and time reversal, and where each came from."""
-    if crystal is None:
-        return kpoints, np.arange(len(kpoints))
+def _rotations(source: Source) -> np.ndarray:
+    """Of fractional coordinates: those that the charge loop used, or else all of the crystal's."""
+    material, crystal = source.result.material, source.crystal
+    assert material is not None and crystal is not None
+    if material.fixed_density:
+        return material.fixed_density.matrices
     from ase import Atoms
 
     from ldag.interfaces.structures.structure import symmetry_operations
 
     kinds = np.unique(crystal.elements, return_inverse=True)[1] + 1
     atoms = Atoms(numbers=kinds, cell=crystal.cell, scaled_positions=crystal.positions, pbc=True)
-    matrices = np.unique([sign * op.matrix for op in symmetry_operations(atoms) for sign in (1, -1)], axis=0)
+    return np.array([operation.matrix for operation in symmetry_operations(atoms)])
+
+
+def _whole_zone(
+    kpoints: np.ndarray, rotations: np.ndarray, energies: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The images of the k-points under the rotations and time reversal, and where each came from."""
+    matrices = np.unique(np.vstack([rotations, -rotations]), axis=0)
     images, origins = (kpoints @ matrices).reshape(-1, 3), np.tile(np.arange(len(kpoints)), len(matrices))
     keys = np.floor((images + 0.37e-4) % 1 * 1e4)
     _, firsts, twins = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -20,6 +20,7 @@ from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
 from ldag.parallel import SERIAL
 from ldag.shell import vector
 from ldag.spectra import States
+from ldag.workflows.results.report import Log
 from ldag.workflows.results.result import Result
 from ldag.workflows.shells import build_shells
 from ldag.workflows.stored.result_file import read_result
@@ -31,13 +32,14 @@ _SHELL_CHARACTER = 0.3  # a state with this share on the shells belongs in the p
 @dataclass(frozen=True, eq=False)
 class Source:
     result: Result
+    log: Log  # hears of each DFT run
 
     @classmethod
-    def of(cls, result: Result | PathLike) -> Source:
+    def of(cls, result: Result | PathLike, log: Log = lambda line: None) -> Source:
         result = result if isinstance(result, Result) else read_result(result)
         if result.material and result.material.bands.comm:
             raise ldag.InputError("this result holds one rank's k-points; write it, and plot the file")
-        return cls(result)
+        return cls(result, log)
 
     @cached_property
     def model(self) -> Model | None:
@@ -48,6 +50,10 @@ class Source:
         assert table.levels is not None and table.electrons is not None
         model = ldag.bethe(table.levels, table.electrons, table.half_bandwidth)
         return model if table.model == "bethe" else replace(model, lattice="cubic")
+
+    @property
+    def is_bethe(self) -> bool:
+        return self.model is not None and self.model.lattice == "bethe"
 
     @property
     def bands(self) -> Bands | Model:
@@ -82,7 +88,7 @@ class Source:
     def hopping(self) -> TightBinding | None:
         if self.model is None:
             return self.result.material.hopping if self.result.material else None
-        if self.model.lattice == "bethe":
+        if self.is_bethe:
             return None
         steps = np.eye(3, dtype=int)
         blocks = np.array([[self.model.levels, *[np.diag(-self.model.half_bandwidth / 6)] * 6]], complex)
@@ -117,17 +123,19 @@ class Source:
 
     @cached_property
     def on_own_mesh(self) -> tuple[States, States]:
-        """In the order of the bands' k-points, which repeat if the solution breaks their wedge's symmetry."""
-        bands = self.bands
-        if isinstance(bands, Model):
+        if isinstance(self.bands, Model):
             return self.on_band_energies(np.array([-1.0, 0.0, 1.0]), np.full(3, 1 / 3))
+        return self.on_bands(self.bands)
+
+    def on_bands(self, bands: Bands) -> tuple[States, States]:
+        """In the order of the bands' k-points, which repeat if the solution breaks their wedge's symmetry."""
         bare, zone = (
             replace(
                 zone_of(bands, spin), hamiltonian=embedded(bands, spin, slice(None))[0], weights=bands.weights
             )
             for spin in (self.native, self.spin)
         )
-        return self._states(bare, spectra.unfolded(zone, self._dressing(zone)))
+        return self._states(bare, spectra.unfolded(zone, self._quasiparticles(zone)))
 
     @cached_property
     def window(self) -> tuple[float, float]:
@@ -140,9 +148,11 @@ class Source:
             share = character / np.maximum(states.weights, spectra.LEAST_WEIGHT)
             chosen = (share > _SHELL_CHARACTER * share.max()) & (character > spectra.LEAST_WEIGHT)
             found.append(np.append(states.energies[chosen], 0.0))
-        bare, dressed = found
+        bare, renormalised = found
         span = np.ptp(bare) or 1.0
-        shown = np.append(bare, dressed[np.abs(dressed) < 3 * span])  # An empty orbital may be far away.
+        shown = np.append(
+            bare, renormalised[np.abs(renormalised) < 3 * span]
+        )  # An empty orbital may be far away.
         margin = 0.12 * max(np.ptp(shown), span)
         return float(shown.min() - margin), float(shown.max() + margin)
 
@@ -150,13 +160,13 @@ class Source:
         return Zone(hamiltonian, weights, len(spin.columns(np.arange(self.bands.orbital_count))), spin)
 
     def _states(self, bare: Zone, zone: Zone) -> tuple[States, States]:
-        plain = spectra.undressed(bare, self.fermi_energy)
-        return spectra.states(bare, plain), spectra.states(zone, self._dressing(zone))
+        plain = spectra.kohn_sham(bare, self.fermi_energy)
+        return spectra.states(bare, plain), spectra.states(zone, self._quasiparticles(zone))
 
-    def _dressing(self, zone: Zone) -> spectra.Quasiparticles:
+    def _quasiparticles(self, zone: Zone) -> spectra.Quasiparticles:
         solution, field = self.result.solution, vector("field", self.result.input.solver.get("field", 0.0))
         shells = zip((site.columns for site in self.result.sites), solution.shells, self._added, strict=True)
-        return spectra.dressed(zone, self.native, solution.chemical_potential, field, list(shells))
+        return spectra.quasiparticles(zone, self.native, solution.chemical_potential, field, list(shells))
 
     @cached_property
     def _added(self) -> list[np.ndarray | float]:

@@ -1,4 +1,4 @@
-"""What the plots show, as CSV. docs/plots.md lists the columns."""
+"""What the plots show, as CSV and BXSF. docs/plots.md lists the columns."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ldag.interfaces.files import atomic
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
+from ldag.workflows.plots.fermi import FermiSurface
 from ldag.workflows.results.result import Result
 from ldag.workflows.stored.outputs import write_table
 
@@ -28,7 +30,24 @@ def write_dos(path: Path, dos: DensityOfStates) -> None:
     names = [f"orbital{name}".partition("_orbital_")[0] for name in names]
     columns |= _by_spin(names, dos.orbitals) | {"dft_total": dos.dft_total}
     columns |= _by_spin([f"dft_{name}" for name in names], dos.dft_orbitals)
+    for name, total in (("total", dos.by_spin), ("dft_total", dos.dft_by_spin)):
+        columns |= _by_spin([name], total[..., None]) if len(total) == 2 else {}
     _write(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def write_bxsf(path: Path, surface: FermiSurface, spin: int) -> None:
+    """XCrySDen's band grid. It repeats the first point at the end of each axis, and the last runs fastest."""
+    sheets = [sheet for sheet in surface.sheets if sheet.spin == spin]
+    with atomic(path) as temporary, temporary.open("w", encoding="ascii") as file:
+        file.write("BEGIN_INFO\n  Fermi Energy: 0.0\nEND_INFO\n")
+        file.write(f"BEGIN_BLOCK_BANDGRID_3D\nquasiparticles\nBEGIN_BANDGRID_3D_ldag\n{len(sheets)}\n")
+        np.savetxt(file, [np.add(sheets[0].energies.shape, 1)], "%d")
+        np.savetxt(file, [np.zeros(3), *surface.reciprocal_cell], "%.8f")
+        for sheet in sheets:
+            file.write(f"BAND: {sheet.band + 1}\n")
+            closed = np.pad(sheet.energies, (0, 1), "wrap")
+            np.savetxt(file, closed.reshape(-1, closed.shape[-1]), "%.5f")
+        file.write("END_BANDGRID_3D\nEND_BLOCK_BANDGRID_3D\n")
 
 
 def write_valences(path: Path, result: Result) -> None:
