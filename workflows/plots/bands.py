@@ -60,21 +60,25 @@ def bands_of(source: Source, route: str | None) -> BandStructure:
         x = np.linspace(-1, 1, _BETHE_POINTS)
         bare, renormalised = source.on_band_energies(x, np.zeros(len(x)))
         return BandStructure(x, renormalised.energies, renormalised.weights, bare.energies, None)
-    material = source.result.material
-    if source.hopping:
-        path, notes = _path(source, route)
-        bare, renormalised = source.on_kpoints(path.kpoints)
-    elif material and material.fixed_density:
+    material, reason = source.result.material, "There is no real-space Hamiltonian"
+    notes: tuple[str, ...] = ()
+    if material and material.fixed_density:
         from ldag.interfaces.gpaw.fixed_density import bands_at
 
         path, notes = _path(source, route, _DFT_POINTS)
         source.log(f"Running GPAW at the loop's density on {len(path.kpoints)} k-points along the path")
         try:
-            bare, renormalised = source.on_bands(bands_at(material, path.kpoints))
+            return _along(path, *source.on_bands(bands_at(material, path.kpoints)), notes)
         except InputError as error:
-            return _from_mesh(source, route, f"There was no DFT run along the path ({error})")
-    else:
-        return _from_mesh(source, route, "There is no real-space Hamiltonian")
+            reason = f"There was no DFT run along the path ({error})"
+            notes = (f"{reason}, so the Hamiltonian is interpolated from the mesh.",)
+    if source.hopping is None:
+        return _from_mesh(source, route, reason)
+    path, more = _path(source, route)
+    return _along(path, *source.on_kpoints(path.kpoints), (*notes, *more))
+
+
+def _along(path: KPath, bare: States, renormalised: States, notes: tuple[str, ...]) -> BandStructure:
     return BandStructure(
         path.distances, renormalised.energies, renormalised.weights, bare.energies, path, notes
     )
