@@ -14,7 +14,7 @@ from ldag.interfaces.gpaw.scf import KohnSham, require_gpaw
 from ldag.interfaces.material import FixedDensity, Material
 from ldag.interfaces.structures.structure import Operation
 
-_RESIDUAL = 1e-5  # eV² per electron, which leaves the eigenvalues within a meV
+_RESIDUAL = 1e-4  # eV² per electron, which leaves the eigenvalues within a meV
 _SAME_ENERGY = 0.02  # eV. Other atomic data, or another version of GPAW, would move the bands by more.
 _OPTIONS = ("mode", "xc", "magmoms", "spinpol", "charge", "gpts", "setups")  # that decide the Hamiltonian
 

@@ -19,6 +19,7 @@ _GRID_POINTS = 36  # along each axis at least, where eigenvalues are interpolate
 _CUT_POINTS = 161  # along each side of a plane
 _MARGIN = 1.12  # a cut shows a little of the neighbouring zones
 _TOUCHING = 1e-9  # eV: a band that ends this near the Fermi level does not cross it
+_SAME_SPINS = 1e-4  # eV: spins that differ by less share their sheets
 _DIAGONAL = np.sqrt(0.5)
 
 
@@ -99,7 +100,7 @@ def surface_of(source: Source, sample: Sample) -> FermiSurface:
         raise NoFermiSurfaceError("There is no Fermi surface: no quasiparticle band crosses the Fermi level.")
     if source.crystal is None:
         notes.append("The result holds no lattice, so the Fermi surface is drawn as if it were simple cubic.")
-    spins = 2 if np.abs(energies[1][0] - energies[1][-1]).max() > 1e-5 else 1
+    spins = 2 if np.abs(energies[1][0] - energies[1][-1]).max() > _SAME_SPINS else 1
     own = tuple(sheet for sheet in sheets if sheet.spin < spins)
     return FermiSurface(2 * np.pi * np.linalg.inv(cell).T, own, dft_sheets, spins, tuple(notes))
 

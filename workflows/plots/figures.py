@@ -23,6 +23,7 @@ from ldag.workflows.results.result import Result
 MOST_SHELLS = 6
 _MOST_CURVES, _MOST_MULTIPLETS = 10, 12
 _FULL_WIDTH = 3.6  # of the line of a band with weight 1, in points
+_ALIKE = 2e-4  # of the energies shown: spins that differ by less share a panel
 _VISIBLE = 0.01  # of a curve's height
 _QUASIPARTICLES = "#e8603c"
 _DFT: dict[str, Any] = {"color": "0.15", "linewidth": 0.6}
@@ -30,7 +31,9 @@ _DFT: dict[str, Any] = {"color": "0.15", "linewidth": 0.6}
 
 def bands_figure(bands: BandStructure, window: tuple[float, float], unit: str) -> Figure:
     """One panel for each spin that differs. The width of a quasiparticle's line is its spectral weight."""
-    split = any(np.abs(e[0] - e[-1]).max() > 1e-5 for e in (bands.energies, bands.dft_energies))
+    split = any(
+        np.abs(e[0] - e[-1]).max() > _ALIKE * np.ptp(window) for e in (bands.energies, bands.dft_energies)
+    )
     spins = len(bands.energies) if split else 1
     figure = Figure(figsize=(4 + 3.5 * spins, 5.5), layout="constrained")
     panels = figure.subplots(1, spins, sharey=True, squeeze=False)[0]
@@ -88,7 +91,7 @@ def _ticks(distances: np.ndarray, labels: Sequence[str]) -> dict[float, str]:
 
 def dos_figure(dos: DensityOfStates, result: Result, unit: str) -> Figure:
     """The quasiparticles above and DFT below, each with its total, the shells' orbitals and the rest."""
-    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    figure = Figure(figsize=(8, 7), layout="constrained")
     panels = figure.subplots(2, sharex=True)
     groups = _alike(dos, result)
     mirrored = any(
@@ -120,7 +123,7 @@ def dos_figure(dos: DensityOfStates, result: Result, unit: str) -> Figure:
         axes.set_ylim(bottom=None if mirrored else 0)
     if dos.total.max() < LEAST_WEIGHT:
         _say_empty(panels[0])
-    panels[0].legend(fontsize="small")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     panels[1].set(xlabel=_energy_label(unit), xlim=dos.energies[[0, -1]])
     return figure
 

@@ -15,7 +15,7 @@ from ldag.spectra import States
 from ldag.workflows.plots.source import Source
 
 _MOST_KPOINTS, _MOST_ENTRIES = 48**3, 2.5e6  # of the interpolated mesh, and of its Hamiltonians
-_DFT_STARS = 80  # k-points of a DFT run's mesh for each symmetry operation: about the cost of its path
+_DFT_STARS = 50  # k-points of a DFT run's mesh for each symmetry operation: about the cost of its path
 _FINEST_DFT_STEP = 0.1  # 1/Å between its k-points
 _COARSE_SHARPENING = 1.6  # On a DFT code's mesh, ripples are a smaller evil than losing the bands' shape.
 

@@ -26,7 +26,8 @@ from ldag.workflows.shells import build_shells
 from ldag.workflows.stored.result_file import read_result
 
 _LEAST_SMEARING = 1e-6
-_SHELL_CHARACTER = 0.3  # a state with this share on the shells belongs in the picture
+# A state with this share on the shells belongs in the picture. Filled ones need less, to take in the ligands.
+_SHELL_CHARACTER, _LIGAND_CHARACTER = 0.3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +147,8 @@ class Source:
         for states, spin in zip(sample, (self.native, self.spin), strict=True):
             character = states.characters[..., spin.columns(orbitals)].sum(axis=-1)
             share = character / np.maximum(states.weights, spectra.LEAST_WEIGHT)
-            chosen = (share > _SHELL_CHARACTER * share.max()) & (character > spectra.LEAST_WEIGHT)
+            least = np.where(states.energies < 0, _LIGAND_CHARACTER, _SHELL_CHARACTER)
+            chosen = (share > least * share.max()) & (character > spectra.LEAST_WEIGHT)
             found.append(np.append(states.energies[chosen], 0.0))
         bare, renormalised = found
         span = np.ptp(bare) or 1.0
