@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -31,15 +31,36 @@ class Engine(Protocol):
         """
 
 
+@runtime_checkable
+class MixingEngine(Engine, Protocol):
+    """An engine that mixes the shells' density matrices along with its density, and can go back to a step."""
+
+    @property
+    def shell_densities(self) -> tuple[np.ndarray, ...] | None:
+        """The real symmetric matrices that belong to the present density, if it has been told."""
+
+    def start_shell_densities(self, matrices: tuple[np.ndarray, ...]) -> None:
+        """Begin a new cycle of mixing, with these as the ones of the present density."""
+
+    def offer_shell_densities(self, matrices: tuple[np.ndarray, ...]) -> None:
+        """Take those of the density matrix that the next `update` gets."""
+
+    def bookmark(self) -> Any:
+        """The last bands, and the density that made them."""
+
+    def go_back(self, bookmark: Any) -> None:
+        """Make those the present ones again."""
+
+
 @dataclass(frozen=True, eq=False)
 class DFTSettings:
-    """The built-in engine's calculation and its window. One of `bands` and `window` is set."""
+    """The built-in engine's calculation and its window. With neither `bands` nor `window`, it chooses."""
 
     xc: str
     cutoff: float
     kmesh: tuple[int, ...]
     smearing: float
-    bands: tuple[int, int] | None  # the first and last band of the window, from 1
+    bands: tuple[int, int] | Literal["narrow"] | None  # the first and last band of the window, from 1
     window: tuple[float, float] | None  # eV about the Fermi level of plain DFT
     spinpol: bool | None  # None: if the atoms have initial moments
     symmetry: bool

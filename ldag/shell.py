@@ -2,7 +2,8 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,13 @@ from ldag.arrays import Array, finite_array, finite_number
 from ldag.atom.double_counting import KINDS
 from ldag.atom.harmonics import harmonics
 from ldag.atom.interactions import Interaction
+from ldag.display import brief
 from ldag.errors import InputError
 
 USUAL_ORBITALS = {1: "s", 2: "eg", 5: "d", 7: "f"}
 
 
+@brief("orbitals", "interaction", "double_counting")
 @dataclass(frozen=True, eq=False)
 class Shell:
     """Spatial `orbitals` (projector columns, from 0) that share an interaction."""
@@ -74,6 +77,30 @@ class Shell:
         most = 2 * len(self.orbitals)
         if not 0 <= finite_number("nominal_electrons", self.nominal_electrons or 0) <= most:
             raise InputError(f"nominal_electrons must lie between 0 and {most}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShellInLoop(Shell):
+    """A shell in one step of the charge loop, which tells it of the crystal's density.
+
+    `nominal_electrons` holds V_dc at its value for that count, in any kind of double counting. `screening`
+    adds the energy ½ screening |N − orbital_density|², where N is the real part of γ_cc summed over spin,
+    and both are taken without their traces. Neither changes a self-consistent state.
+    """
+
+    _: KW_ONLY
+    screening: float = 0.0  # eV
+    orbital_density: Array | None = None
+
+    @classmethod
+    def of(cls, shell: Shell, orbital_density: Array, electrons: float, screening: float) -> "ShellInLoop":
+        values: dict[str, Any] = {field.name: getattr(shell, field.name) for field in fields(Shell)}
+        if shell.double_counting not in ("nominal", "none"):
+            values["nominal_electrons"] = electrons
+        return cls(**values, screening=screening, orbital_density=orbital_density)
+
+    def _check_double_counting(self) -> None:
+        pass
 
 
 def vector(name: str, value: ArrayLike) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +13,38 @@ from ldag import Bands, InputError, Shell, fermi, memory
 from ldag.arrays import nearest_unitary
 from ldag.atom.spin import PAULI
 from ldag.interfaces import band_window, mpi
+from ldag.interfaces.band_window import choice
+from ldag.interfaces.band_window.table import band_table
 from ldag.interfaces.engine import DFTSettings, EngineReport
-from ldag.interfaces.gpaw.scf import KohnSham, require_gpaw
-from ldag.interfaces.material import Material
+from ldag.interfaces.gpaw.scf import KohnSham, Matrices, require_gpaw
+from ldag.interfaces.material import FixedDensity, Material
 from ldag.interfaces.structures.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
 from ldag.interfaces.structures.structure import Operation
 
 _GUARD_BANDS = 2  # converged above the window, to see a degeneracy at its edge
 _SPARE_BANDS = 4  # above those, since an iterative eigensolver is slow on its highest bands
 _TAIL = 5e-4  # electrons. Less than this outside the window is the tail of the smearing, not a metal.
-_LOOSEST, _TIGHTEST = 1e-3, 1e-8  # squared residual of the bands, eV² per electron
+_LOOSEST, _USUAL, _TIGHTEST = 1e-3, 1e-5, 1e-8  # squared residual of the bands, eV² per electron
+_DFT_SMEARING = 0.1  # eV: GPAW's own, where the window has none
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """The bands that were handed out, and all that is asked about them later."""
+
+    bands: Bands
+    window: np.ndarray  # [spin, k, band]
+    outside: np.ndarray  # the occupations of the other bands, [spin, k, band]
+    energies: np.ndarray  # [spin, k, band]
+    shares: tuple[float, ...]  # [shell]: how much of it the window holds
+    notes: list[str]
+    projections: list[np.ndarray]
+    deformation: tuple[np.ndarray, np.ndarray]
+    shell_densities: Matrices | None
 
 
 class GPAWEngine:
-    """An `Engine`. Bands outside the window keep DFT's occupations, and the window holds the rest."""
+    """A `MixingEngine`. Bands outside the window keep DFT's occupations, and the window holds the rest."""
 
     def __init__(
         self,
@@ -32,15 +52,16 @@ class GPAWEngine:
         shells: Sequence[Shell],
         settings: DFTSettings,
         memory_limit: int | None = None,
+        band_range: choice.Range | None = None,
     ) -> None:
+        """`band_range` is the choice that was made for a similar crystal, where the settings leave one."""
         require_gpaw()
         self.orbitals, self.shells, self.settings = orbitals, shells, settings
-        self.notes: list[str] = []
+        self.band_range = settings.bands if isinstance(settings.bands, tuple) else band_range
+        self.smearing = settings.smearing or _DFT_SMEARING
         self._memory_limit = memory_limit
-        self._name = (
-            f"bands = {list(settings.bands)}" if settings.bands else f"window = {list(settings.window or ())}"
-        )
-        if settings.bands and (count := settings.bands[1] - settings.bands[0] + 1) < len(orbitals.labels):
+        first, last = self.band_range or (1, 0)
+        if 0 < (count := last - first + 1) < len(orbitals.labels):
             raise InputError(
                 f"{self._name} misses the shells' weight: {count} bands cannot hold {len(orbitals.labels)} "
                 "orbitals; widen it, keeping degenerate bands together"
@@ -52,7 +73,7 @@ class GPAWEngine:
         )
         self._operations = grid_subgroup(self.symmetry) if settings.symmetry else None
         self._wedge = wedge(orbitals, self._operations) if self._operations else None
-        self._dft = self._kohn_sham(settings.bands[1] if settings.bands else 0)
+        self._dft = self._kohn_sham(last)
         for atom, label in zip(orbitals.owners, orbitals.labels, strict=True):
             if not self._dft.has_orbital(atom, label.l or 0):
                 raise InputError(
@@ -61,44 +82,56 @@ class GPAWEngine:
         self.comm, self.grid = self._dft.comm, self._dft.grid
         self.is_first_rank = mpi.is_first(self.comm)
         self._chosen: np.ndarray | None = None  # [spin, k, band up to the highest]
+        self._step: _Step | None = None
+        self._offered: Matrices | None = None
         self._residual = _LOOSEST
-        self._checked = False
 
     def dft_step(self) -> EngineReport:
         """One step of plain DFT."""
         self._diagonalise(None)
-        self._window = np.zeros(self._dft.eigenvalues.shape, bool)
-        self._outside = self._dft.occupations
-        return self._advance(None, 0.0)
+        return self._advance(None, 0.0, self._dft.occupations)
 
-    def fix_window(self) -> None:
-        """Settle which bands the window holds at each k, so that none can flicker in and out of the loop."""
-        self._residual = _TIGHTEST
-        self._chosen = self._choose()
+    def fix_window(self, say: Callable[[str], None] | None = None) -> None:
+        """Settle which bands the window holds at each k, so that none can flicker in and out of the loop.
+
+        `say` gets the table of the bands, also when no window can be found.
+        """
+        self._residual = _TIGHTEST if self.settings.window else _USUAL
+        self._chosen, self._highest_converged = None, 0
+        try:
+            self._chosen = self._choose()
+        finally:
+            for line in self._table() if self._highest_converged else ():
+                if say:
+                    say(line)
 
     def bands(self) -> Bands:
         if self._chosen is None:
             self._chosen = self._choose()
-        else:
-            self._diagonalise(self._chosen.shape[-1])
+        self._diagonalise(self._chosen.shape[-1])
         dft = self._dft
-        chosen = np.pad(self._chosen, [(0, 0), (0, 0), (0, dft.band_count - self._chosen.shape[-1])])
-        self._window = window = band_window.whole_multiplets(chosen, dft.eigenvalues)
+        chosen = self._padded_window()
+        window = band_window.whole_multiplets(chosen, dft.eigenvalues)
         overlaps, atomic = self._overlaps()
-        self._outside = np.where(window, 0.0, dft.occupations)
-        stray = self._zone_sum(abs(self._outside - self._outside.round()))
-        if stray < _TAIL:  # A Mott insulator needs a whole number of electrons.
-            self._outside = self._outside.round()
-        if not self._checked:
-            self.notes, self._checked = self._check(chosen, overlaps / atomic, stray), True
+        outside = np.where(window, 0.0, dft.occupations)
+        stray = self._zone_sum(abs(outside - outside.round()))
+        # A Mott insulator needs a whole number of electrons.
+        if stray < _TAIL or not (self.settings.smearing or np.ptp(outside.round(), axis=1).any()):
+            outside, stray = outside.round(), 0.0
+        try:
+            notes = self._check(chosen, window, overlaps / atomic, stray)
+        except InputError as refusal:
+            if self._step is None:
+                raise
+            notes = [f"the bands have moved in the loop, and now {refusal}"]
         local = window[:, dft.local]
-        electrons = round(dft.electrons - self._zone_sum(self._outside), 10)
+        electrons = round(dft.electrons - self._zone_sum(outside), 10)
         if not _TAIL < electrons < self._zone_sum(window) - _TAIL:
             state = "empty" if electrons <= _TAIL else "full"
             raise InputError(
                 f"{self._name} holds only {state} bands; move or widen it to span the Fermi level"
             )
-        self._bands = Bands(
+        bands = Bands(
             band_window.packed(local, dft.eigenvalues[:, dft.local]),
             nearest_unitary(band_window.packed(local, overlaps[:, dft.local])),
             dft.weights[dft.local],
@@ -108,23 +141,74 @@ class GPAWEngine:
             wedge=self._wedge,
             comm=dft.comm,
         )
-        return self._bands
+        held = overlaps / atomic * window[..., None]
+        shares = tuple(band_window.share_held(held[..., s.orbitals], dft.weights) for s in self.shells)
+        density = dft.projections(), dft.deformation(), dft.riders
+        self._step = _Step(bands, window, outside, dft.eigenvalues, shares, notes, *density)
+        return bands
 
     def update(self, density_matrix: np.ndarray) -> EngineReport:
-        dft = self._dft
+        dft, step = self._dft, self.bookmark()
         if density_matrix.shape != (
-            shape := (*self._bands.eigenvalues.shape, self._bands.eigenvalues.shape[-1])
+            shape := (*step.bands.eigenvalues.shape, step.bands.eigenvalues.shape[-1])
         ):
             raise InputError(
                 f"the density matrix has the shape {density_matrix.shape}, but the bands need {shape}"
             )
-        full = band_window.unpacked(self._window[:, dft.local], density_matrix)
+        full = band_window.unpacked(step.window[:, dft.local], density_matrix)
         diagonal = np.einsum("sknn->skn", full)  # a view
         band_energy = np.einsum(
             "k,skn,skn->", dft.weights[dft.local], diagonal.real, dft.eigenvalues[:, dft.local]
         )
-        diagonal += self._outside[:, dft.local]
-        return self._advance(full, self._total(band_energy) * 2 / dft.spins)
+        diagonal += step.outside[:, dft.local]
+        return self._advance(full, self._total(band_energy) * 2 / dft.spins, step.outside)
+
+    @property
+    def shell_densities(self) -> Matrices | None:
+        return self._dft.riders
+
+    def start_shell_densities(self, matrices: Matrices) -> None:
+        self._dft.restart_mixer(matrices)
+
+    def offer_shell_densities(self, matrices: Matrices) -> None:
+        self._offered = matrices
+
+    def bookmark(self) -> _Step:
+        assert self._step is not None, "there are no bands yet"
+        return self._step
+
+    def go_back(self, bookmark: _Step) -> None:
+        self._step = bookmark
+        self._dft.deform(*bookmark.deformation)
+        self._dft.restart_mixer(bookmark.shell_densities)
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings about the window of the last bands."""
+        return self._step.notes if self._step else []
+
+    @property
+    def window_report(self) -> dict[str, Any]:
+        """The last bands' window: how it was given, its bands, and the share that it holds of each shell."""
+        step, settings = self.bookmark(), self.settings
+        assert self._chosen is not None
+        numbers = np.flatnonzero(self._chosen.any(axis=(0, 1))) + 1
+        kind = (
+            "energies"
+            if settings.window
+            else "bands"
+            if isinstance(settings.bands, tuple)
+            else settings.bands
+        )
+        return {"kind": kind or "wide", "bands": numbers[[0, -1]].tolist(), "shares": list(step.shares)}
+
+    @property
+    def shell_names(self) -> list[str]:
+        labels = self.orbitals.labels
+        return [
+            f"{labels[s.orbitals[0]].site} ({', '.join(labels[i].name for i in s.orbitals)})"
+            for s in self.shells
+        ]
 
     @property
     def summary(self) -> str:
@@ -136,8 +220,21 @@ class GPAWEngine:
 
     @property
     def material(self) -> Material:
-        """The last bands, with their labels and crystal."""
-        return self.orbitals.material(self._bands, self.notes)
+        """The last bands, with their labels, their crystal and the density that made them."""
+        step, operations = self.bookmark(), self._operations or self.symmetry
+        density = FixedDensity(
+            json.dumps(self._dft.parameters, default=np.ndarray.tolist),
+            *step.deformation,
+            np.array(self.orbitals.owners),
+            step.energies,
+            self._padded_window(),
+            step.outside,
+            *(
+                np.array([getattr(op, name) for op in operations])
+                for name in ("matrix", "translation", "images")
+            ),
+        )
+        return replace(self.orbitals.material(step.bands, self.notes), fixed_density=density)
 
     @property
     def cuts_bands(self) -> bool:
@@ -146,10 +243,12 @@ class GPAWEngine:
 
     def moments(self, density_matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The spin moment of the cell [xyz] and in each PAW sphere [atom, xyz], in μB, for a solution's γ."""
-        dft, atoms = self._dft, range(len(self.orbitals.atoms))
-        window, size = self._window[:, dft.local], self._bands.eigenvalues.shape[-1]
+        dft, step = self._dft, self.bookmark()
+        window, size = step.window[:, dft.local], step.bands.eigenvalues.shape[-1]
         spin_density = np.zeros((3, *window.shape, window.shape[-1]), complex)  # [xyz, spin, k, band, band]
         if density_matrix.shape[-1] == 2 * size:
+            if self._operations:  # Spinors get a wedge only where time reversal holds.
+                return np.zeros(3), np.zeros((len(self.orbitals.atoms), 3))
             blocks = density_matrix.reshape(1, -1, size, 2, size, 2)
             for axis, pauli in enumerate(PAULI):
                 spin_density[axis] = band_window.unpacked(window, np.einsum("ckasbt,ts->ckab", blocks, pauli))
@@ -157,13 +256,12 @@ class GPAWEngine:
             spin_density[2] = band_window.unpacked(window, density_matrix[:1] - density_matrix[-1:])
         else:
             spin_density[2] = band_window.unpacked(window, density_matrix)
-            np.einsum("sknn->skn", spin_density[2])[:] += self._outside[:, dft.local]
+            np.einsum("sknn->skn", spin_density[2])[:] += step.outside[:, dft.local]
             spin_density[2, 1] *= -1
         spin_density *= dft.weights[dft.local, None, None]
         cell = self._total(np.einsum("xsknn->x", spin_density).real)
-        spheres = self._total(
-            np.array([np.einsum("xsknm,skmn->x", spin_density, dft.sphere(a)).real for a in atoms])
-        )
+        overlaps = (dft.sphere(atom, step.projections) for atom in range(len(self.orbitals.atoms)))
+        spheres = self._total(np.array([np.einsum("xsknm,skmn->x", spin_density, o).real for o in overlaps]))
         if self._operations:
             spheres = np.mean([spheres[operation.images] for operation in self._operations], axis=0)
         return cell, spheres
@@ -177,11 +275,10 @@ class GPAWEngine:
     ) -> None:
         """Begin a new cycle of mixing at this density, and with the wave functions of a similar crystal."""
         if similar is not None:
-            if similar._dft.band_count > self._dft.band_count:
-                self._dft = self._kohn_sham(similar._dft.band_count - _GUARD_BANDS - _SPARE_BANDS)
+            self._make_room(similar._dft.band_count - _GUARD_BANDS - _SPARE_BANDS)
             self._dft.borrow_wave_functions(similar._dft)
         self._dft.deform(*deformation)
-        self._residual = 1e-5
+        self._residual = _USUAL
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to take the next step. It is the same on every rank."""
@@ -191,9 +288,29 @@ class GPAWEngine:
     def restore(self, state: Mapping[str, np.ndarray], with_window: bool) -> None:
         self._chosen = state.get("chosen") if with_window else None
         self._residual = min(float(state["residual"]), 1e-6)
-        if self._chosen is not None and self.settings.window:
-            self._dft = self._kohn_sham(self._chosen.shape[-1])
+        if self._chosen is not None:
+            if not self.settings.window:
+                self.band_range = int(self._chosen[0, 0].argmax()) + 1, self._chosen.shape[-1]
+            self._make_room(self._chosen.shape[-1])
         self._dft.restore(state)
+
+    @property
+    def _name(self) -> str:
+        if self.settings.window:
+            return f"window = {list(self.settings.window)}"
+        if isinstance(self.settings.bands, tuple):
+            return f"bands = {list(self.settings.bands)}"
+        chosen = f", bands = {list(self.band_range)}," if self.band_range else ""
+        return f"the {self.settings.bands or 'wide'} window{chosen}"
+
+    def _padded_window(self) -> np.ndarray:
+        assert self._chosen is not None
+        return np.pad(self._chosen, [(0, 0), (0, 0), (0, self._dft.band_count - self._chosen.shape[-1])])
+
+    def _make_room(self, highest_band: int) -> None:
+        if highest_band + _GUARD_BANDS + _SPARE_BANDS > self._dft.band_count:
+            smaller, self._dft = self._dft, self._kohn_sham(highest_band)
+            self._dft.take_over(smaller)
 
     def _kohn_sham(self, highest_band: int) -> KohnSham:
         settings, atoms = self.settings, self.orbitals.atoms.copy()
@@ -204,7 +321,7 @@ class GPAWEngine:
             "mode": {"name": "pw", "ecut": settings.cutoff, "force_complex_dtype": True},
             "xc": settings.xc,
             "kpts": {"size": settings.kmesh, "gamma": True},
-            "occupations": {"name": "fermi-dirac", "width": settings.smearing},
+            "occupations": {"name": "fermi-dirac", "width": self.smearing},
             "convergence": {"eigenstates": _TIGHTEST},
             "magmoms": self.starting_moments if settings.spinpol else None,
             "spinpol": settings.spinpol,
@@ -233,22 +350,38 @@ class GPAWEngine:
         memory.require(size, "GPAW", "use a smaller kmesh, cutoff or gpts", self._memory_limit)
 
     def _diagonalise(self, highest_band: int | None) -> None:
-        bands = None if highest_band is None else highest_band + _GUARD_BANDS
-        self._bands_converged = self._dft.diagonalise(self._residual, bands)
+        self._make_room(highest_band or 0)
+        self._highest_converged = 0 if highest_band is None else highest_band + _GUARD_BANDS
+        self._bands_converged = self._dft.diagonalise(self._residual, self._highest_converged)
+
+    def _lowest_bands(self) -> tuple[np.ndarray, np.ndarray]:
+        """The converged bands' energies from the Fermi level, and their overlaps relative to the atom's."""
+        known, (overlaps, atomic) = self._highest_converged, self._overlaps()
+        return self._dft.eigenvalues[..., :known] - self._dft.fermi_level, overlaps[:, :, :known] / atomic
 
     def _choose(self) -> np.ndarray:
-        if self.settings.bands:
-            first, last = self.settings.bands
-            self._diagonalise(last)
-            return np.broadcast_to(np.arange(last) >= first - 1, (*self._dft.eigenvalues.shape[:2], last))
-        assert self.settings.window
-        low, high = self.settings.window
+        if self.settings.window:
+            return self._between(*self.settings.window)
+        if self.band_range:
+            self._diagonalise(self.band_range[1])
+        # The shells' bands end no higher than this, unless other bands cross them.
+        highest = int(self._dft.electrons // 2) + len(self.orbitals.labels)
+        while self.band_range is None:
+            self._diagonalise(highest)
+            if self.settings.bands == "narrow":
+                self.band_range = choice.narrow(*self._lowest_bands(), self._dft.kpoints)
+            else:
+                self.band_range = choice.wide(*self._lowest_bands())
+            highest += max(highest // 4, _GUARD_BANDS)
+        first, last = self.band_range
+        return np.broadcast_to(np.arange(last) >= first - 1, (*self._dft.eigenvalues.shape[:2], last))
+
+    def _between(self, low: float, high: float) -> np.ndarray:
         highest = int(self._dft.electrons // 2) + 1
         # Unconverged eigenvalues lie too high, so each pass may bring more bands into the window.
         while True:
             if highest + _GUARD_BANDS + _SPARE_BANDS > self._dft.band_count:
-                state, self._dft = self._dft.state(), self._kohn_sham(highest + highest // 4)
-                self._dft.restore(state)
+                self._make_room(highest + highest // 4)
             self._diagonalise(highest)
             energies = self._dft.eigenvalues - self._dft.fermi_level
             needed = int((energies <= high).sum(axis=-1).max())
@@ -256,6 +389,19 @@ class GPAWEngine:
                 inside = (low <= energies) & (energies <= high)
                 return band_window.whole_multiplets(inside, energies)[..., : max(needed, 1)]
             highest = needed
+
+    def _table(self) -> list[str]:
+        energies, overlaps = self._lowest_bands()
+        inside = np.zeros(energies.shape[-1], bool)
+        if self._chosen is not None:
+            inside[: self._chosen.shape[-1]] = self._chosen.any(axis=(0, 1))
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return (self._dft.weights @ values).mean(axis=0)[: len(inside)]
+
+        characters = {name: mean(charges) for name, charges in self._dft.characters().items()}
+        shares = mean((abs(overlaps) ** 2).mean(axis=-1))
+        return band_table(energies, characters, shares / max(shares.sum(), 1.0), inside)
 
     def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:
         """⟨ψ|χ⟩ as [spin, k, band, column], and its value in the free atom, [column]."""
@@ -266,17 +412,12 @@ class GPAWEngine:
         columns = [found[key][0] @ h for key, h in zip(keys, self.orbitals.harmonics, strict=True)]
         return np.stack(columns, axis=-1), np.array([found[key][1] for key in keys])
 
-    def _check(self, chosen: np.ndarray, overlaps: np.ndarray, stray: float) -> list[str]:
-        dft, labels = self._dft, self.orbitals.labels
-        names = [
-            f"{labels[s.orbitals[0]].site} ({', '.join(labels[i].name for i in s.orbitals)})"
-            for s in self.shells
-        ]
-        shells = [(name, list(shell.orbitals)) for name, shell in zip(names, self.shells, strict=True)]
-        notes = band_window.check_degeneracy(chosen, dft.eigenvalues, overlaps, dft.kpoints, self._name)
-        notes += band_window.check_weight(
-            self._window, overlaps, dft.weights, dft.kpoints, shells, self._name
-        )
+    def _check(self, chosen: np.ndarray, window: np.ndarray, overlaps: np.ndarray, stray: float) -> list[str]:
+        dft, notes = self._dft, []
+        shells = [(name, list(s.orbitals)) for name, s in zip(self.shell_names, self.shells, strict=True)]
+        if self.settings.bands or self.settings.window:  # The wide window's edge is already the best one.
+            notes += band_window.check_degeneracy(chosen, dft.eigenvalues, overlaps, dft.kpoints, self._name)
+        notes += band_window.check_weight(window, overlaps, dft.weights, dft.kpoints, shells, self._name)
         if stray > 0.02:
             notes.append(
                 f"{self._name} leaves out bands at the Fermi level, with {stray:.2f} electrons or holes that "
@@ -284,14 +425,18 @@ class GPAWEngine:
             )
         return notes
 
-    def _advance(self, density_matrix: np.ndarray | None, window_energy: float) -> EngineReport:
-        outside = self._outside.clip(0, 1)
-        band_energy = window_energy + self._zone_sum(outside * self._dft.eigenvalues)
-        energy, change = self._dft.advance(density_matrix, band_energy)
+    def _advance(self, density_matrix: np.ndarray | None, energy: float, outside: np.ndarray) -> EngineReport:
+        """`energy` is the window's band energy, and `outside` holds the occupations of the other bands."""
+        outside, offered, self._offered = outside.clip(0, 1), self._offered, None
+        energy += self._zone_sum(outside * self._dft.eigenvalues)
+        energy, change = self._dft.advance(density_matrix, energy, offered)
         if not self._bands_converged:  # The density of poor bands may stand still without being right.
             change = max(change, 1e-2)
         self._residual = float(np.clip(change**2, _TIGHTEST, _LOOSEST))
-        return EngineReport(energy, change, -self.settings.smearing * self._zone_sum(fermi.entropy(outside)))
+        heat = self.smearing * self._zone_sum(fermi.entropy(outside))
+        if self.settings.smearing:
+            return EngineReport(energy, change, -heat)
+        return EngineReport(energy - heat / 2, change)  # E and F leave their common limit alike.
 
     def _zone_sum(self, values: np.ndarray) -> float:
         return float(np.einsum("k,skn->", self._dft.weights, values) * 2 / self._dft.spins)

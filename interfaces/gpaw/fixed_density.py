@@ -62,7 +62,7 @@ def _diagonalised(material: Material, kpoints: Any, operations: list[Operation] 
     atoms = Atoms(crystal.elements, cell=crystal.cell, scaled_positions=crystal.positions, pbc=True)
     options = {name: value for name, value in json.loads(stored.parameters).items() if name in _OPTIONS}
     options |= {"kpts": kpoints, "gpts": stored.smooth.shape[1:], "convergence": {"eigenstates": _RESIDUAL}}
-    dft = KohnSham(atoms, options, operations, stored.window.shape[-1])
+    dft = KohnSham(atoms, options, operations, stored.window.shape[-1], alone=True)
     dft.deform(stored.smooth, stored.atomic)
     if not dft.diagonalise(_RESIDUAL, int(np.flatnonzero(stored.window.any(axis=(0, 1)))[-1]) + 2):
         raise InputError("GPAW's eigensolver did not converge at the stored density")

@@ -6,6 +6,7 @@ Energies are in eV. Arrays with a k axis cover the whole irreducible zone unless
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from ase import Atoms
 
     from ldag.interfaces.structures.structure import Operation
+
+Matrices = tuple[np.ndarray, ...]
 
 TESTED_SERIES = "26.11."
 M_IN_OUR_ORDER = (0, 1, -1, 2, -2, 3, -3)  # GPAW counts from −l to l
@@ -65,12 +68,16 @@ class KohnSham:
         parameters: Mapping[str, Any],
         operations: Sequence[Operation] | None,
         fewest_bands: int,
+        alone: bool = False,
     ) -> None:
-        """`parameters` are GPAW's. Without `operations`, time reversal is not used either."""
+        """`parameters` are GPAW's. Without `operations`, time reversal is not used either.
+
+        `alone` runs on this rank only.
+        """
         from gpaw.mpi import serial_comm
         from gpaw.mpi4pywrapper import MPI4PYWrapper
 
-        self.comm = mpi.world()
+        self.comm, self.parameters = None if alone else mpi.world(), dict(parameters)
         world = MPI4PYWrapper(self.comm) if self.comm else serial_comm
         self._builder = builder = _builder(atoms, parameters, operations, world)
         builder.nbands = max(builder.nbands, fewest_bands)
@@ -93,8 +100,10 @@ class KohnSham:
         self._density.normalize(self._potentials.charge)
         self._free_atoms = self._copy_of_density()
         self._waves: Any = None
+        self._first_guess: list[np.ndarray] = []
+        self.riders: Matrices | None = None  # mixed as the density is
         self._potential: Any = None
-        self._restart_mixer()
+        self.restart_mixer(None)
 
     def has_orbital(self, atom: int, l: int) -> bool:
         setup = self._builder.setups[atom]
@@ -112,6 +121,10 @@ class KohnSham:
             for waves in self._waves if self.band_count > self._basis.Mmax else ():
                 waves.psit_nX[self._basis.Mmax :].randomize(seed=waves.k)
                 waves._P_ani = None
+            for waves, known in zip(self._waves, self._first_guess, strict=False):
+                waves.psit_nX.data[: len(known)] = known[: self.band_count]
+                waves._P_ani, waves.orthonormalized = None, False
+            self._first_guess = []
         solver = self._scf.eigensolver
         solver.converge_bands = bands or "occupied"
         for _ in range(_MOST_EIGENSOLVER_SWEEPS):
@@ -138,30 +151,50 @@ class KohnSham:
         overlaps = self._collect([waves.P_ani[atom].conj() @ orbitals for waves in self._waves])
         return overlaps, float(metric[m_zero, m_zero])
 
-    def sphere(self, atom: int) -> np.ndarray:
-        """⟨ψ_n|ψ_m⟩ inside the atom's PAW sphere, as local [spin, k, band, band]."""
-        metric = self._density.N0_aii[atom]
-        return self._by_spin([w.P_ani[atom].conj() @ metric @ w.P_ani[atom].T for w in self._waves])
+    def projections(self) -> list[np.ndarray]:
+        """For each atom, the PAW projections as local [spin, k, band, partial wave]."""
+        atoms = range(len(self._builder.setups))
+        return [self._by_spin([waves.P_ani[atom] for waves in self._waves]) for atom in atoms]
 
-    def advance(self, density_matrix: np.ndarray | None, band_energy: float) -> tuple[float, float]:
+    def sphere(self, atom: int, projections: list[np.ndarray] | None = None) -> np.ndarray:
+        """⟨ψ_n|ψ_m⟩ inside the atom's PAW sphere, as local [spin, k, band, band]."""
+        own = (projections or self.projections())[atom]
+        return own.conj() @ self._density.N0_aii[atom] @ own.swapaxes(-1, -2)
+
+    def characters(self) -> dict[str, np.ndarray]:
+        """Each band's charge in the PAW spheres by element and l, such as "O p", as [spin, k, band]."""
+        charges: dict[str, Any] = {}
+        for atom, setup in enumerate(self._builder.setups):
+            own = self._collect([waves.P_ani[atom] for waves in self._waves])
+            by_wave = (own.conj() * (own @ self._density.N0_aii[atom])).real
+            for wave, l in enumerate(np.repeat(setup.l_j, 2 * np.array(setup.l_j) + 1)):
+                name = f"{setup.symbol} {'spdfg'[l]}"
+                charges[name] = charges.get(name, 0.0) + by_wave[..., wave]
+        return charges
+
+    def advance(
+        self, density_matrix: np.ndarray | None, band_energy: float, riders: Matrices | None = None
+    ) -> tuple[float, float]:
         """Mix in the density of the local γ[spin, k, band, band] over all bands, or of DFT's occupations.
 
-        Returns the total energy without entropy, and ∫|n_out − n_in| per valence electron.
+        Its `riders` are mixed in alike. Returns the total energy without entropy, and
+        ∫|n_out − n_in| per valence electron.
         """
         from ase.units import Ha
 
         self._energies.set(band=band_energy / Ha, entropy=0.0)
         energy = float(self._energies.total_free * Ha)
-        density_in = self._copy_of_density()
+        density_in, riders_in = self._copy_of_density(), self.riders
+        riders = riders_in and (riders or riders_in)
         with self._natural_orbitals(density_matrix):
             self._density.update(self._waves)
         density_out = self._copy_of_density()
-        change = float(self._scf.mixer.mix(self._density) / self.electrons)
+        change = self._mix(riders) / self.electrons
         if change > _JUMP * self._last_change:
             self._set_density(*density_in)
-            self._restart_mixer()
+            self.restart_mixer(riders_in)
             self._set_density(*density_out)
-            self._scf.mixer.mix(self._density)
+            self._mix(riders)
         self._last_change = change
         self._potential = None
         return self.comm.bcast((energy, change)) if self.comm else (energy, change)
@@ -181,7 +214,19 @@ class KohnSham:
         self._density.symmetrize(self._builder.ibz.symmetries)
         self._density.normalize(self._potentials.charge)
         self._potential = None
-        self._restart_mixer()
+        self.restart_mixer(None)
+
+    def restart_mixer(self, riders: Matrices | None) -> None:
+        """Start a new cycle from the present density, which has these riders."""
+        self._last_change = np.inf
+        self._scf.mixer.reset()
+        self._scf.mixer.trust_radius = None  # reset() keeps the last cycle's, which has shrunk to nothing
+        self._mix(riders)
+
+    def take_over(self, other: KohnSham) -> None:
+        """Go on from the same crystal with another number of bands."""
+        self.restore(other.state())
+        self._first_guess = [waves.psit_nX.data for waves in other._waves or ()]
 
     def borrow_wave_functions(self, other: KohnSham) -> None:
         """Start the eigensolver from those of a slightly different crystal, if they have the same shape."""
@@ -220,6 +265,7 @@ class KohnSham:
         state = {name: array.copy() for name, array in self._arrays().items()}
         for index, history in enumerate(mixer.histories):
             state[f"order {index}"] = np.array(history.current_indicies, int)
+        state |= {f"rider {index}": matrix for index, matrix in enumerate(self.riders or ())}
         numbers = {name: value for name, value in vars(mixer).items() if isinstance(value, float)}
         return state | {f"number {name}": np.array(value) for name, value in numbers.items()}
 
@@ -232,7 +278,8 @@ class KohnSham:
         for name, value in state.items():
             if name.startswith("number "):
                 setattr(mixer, name.removeprefix("number "), float(value))
-        self._potential = None
+        count = sum(name.startswith("rider ") for name in state)
+        self._potential, self.riders = None, tuple(state[f"rider {index}"] for index in range(count)) or None
 
     def _arrays(self) -> dict[str, np.ndarray]:
         mixer = self._scf.mixer
@@ -248,11 +295,31 @@ class KohnSham:
     def _set_density(self, smooth: np.ndarray, atomic: np.ndarray) -> None:
         self._density.nt_sR.data[:], self._density.D_asii.data[:] = smooth, atomic
 
-    def _restart_mixer(self) -> None:
-        self._last_change = np.inf
-        self._scf.mixer.reset()
-        self._scf.mixer.trust_radius = None  # reset() keeps the last cycle's, which has shrunk to nothing
-        self._scf.mixer.mix(self._density)
+    def _mix(self, riders: Matrices | None) -> float:
+        """Mix the density, and these symmetric matrices with the very same coefficients.
+
+        GPAW's mixers take no further variables. But they combine whole PAW density matrices, whose
+        antisymmetric part holds no charge, so the riders travel there.
+        """
+        if riders is None:
+            self.riders = None
+            return float(self._scf.mixer.mix(self._density))
+        numbers = np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in riders])
+        matrices = list(self._density.D_asii.values())  # views, [spin, wave, wave]
+        places = [(D, i, j) for D in matrices for i in range(D.shape[-1]) for j in range(i)][: len(numbers)]
+        for (D, i, j), number in zip(places, numbers, strict=True):
+            mean = (D[:, i, j] + D[:, j, i]) / 2
+            D[:, i, j], D[:, j, i] = mean + number, mean - number
+        change = float(self._scf.mixer.mix(self._density))
+        numbers = np.array([(D[:, i, j] - D[:, j, i]).mean() / 2 for D, i, j in places])
+        for D, i, j in places:
+            D[:, i, j] = D[:, j, i] = (D[:, i, j] + D[:, j, i]) / 2
+        mixed = iter(self.comm.bcast(numbers) if self.comm else numbers)
+        self.riders = tuple(np.empty_like(matrix) for matrix in riders)
+        for matrix in self.riders:
+            lower = np.tril_indices(len(matrix))
+            matrix[lower] = matrix.T[lower] = np.fromiter(mixed, float, len(lower[0]))
+        return change
 
     @contextmanager
     def _natural_orbitals(self, density_matrix: np.ndarray | None) -> Iterator[None]:
@@ -298,7 +365,10 @@ def _builder(
             "atommaps": [operation.images for operation in operations],
         }
     try:
-        builder = Parameters(**options).dft_component_builder(atoms, log=None, comm=world)
+        with warnings.catch_warnings():
+            if options["xc"] == "LDA":  # A skewed cell harms finite differences, which only a GGA takes.
+                warnings.filterwarnings("ignore", "The angles between your unit-cell vectors")
+            builder = Parameters(**options).dft_component_builder(atoms, log=None, comm=world)
     except Exception as error:  # GPAW has no one error for bad parameters.
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise InputError(f"[dft]: GPAW refuses xc, the gpaw options or an element ({reason})") from None

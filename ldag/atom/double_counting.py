@@ -25,6 +25,14 @@ class DoubleCounting:
         """V_dc = ∂E_dc/∂q."""
         return self.slope + self.curvature * charges
 
+    def screened(self, strength: float, centre: Array) -> "DoubleCounting":
+        """With further charges q, for which −E_dc gains ½ strength |q − centre|²."""
+        return DoubleCounting(
+            self.constant - strength * float(centre @ centre) / 2,
+            np.append(self.slope, strength * centre),
+            np.append(self.curvature, np.full(len(centre), -strength)),
+        )
+
 
 def double_counting(
     kind: str, interaction: Interaction, nominal_electrons: float | None, magnetic_bands: bool
@@ -34,17 +42,20 @@ def double_counting(
     fll:     Ū n(n − 1)/2 − J̄ Σ n_σ(n_σ − 1)/2
     amf:     Ū n²/2 − (Ū + (M − 1) J̄)/M Σ n_σ²/2
     held:    (Ū − J̄ (M − 1)/(2M − 1)) n(n − 1)/2
-    nominal: the tangent of fll at n = nominal_electrons, without spin
+    nominal: fll without spin
+
+    With `nominal_electrons`, the dependence on n is replaced by its tangent there.
     """
     U, J, M = interaction.average_U, interaction.average_J, len(interaction.tensor)
     same_spin, held = (U + (M - 1) * J) / M, U - J * (M - 1) / (2 * M - 1)
-    n = nominal_electrons or 0.0
-    constant, slope, charge, spin = {
-        "fll": (0.0, (J - U) / 2, U - J / 2, -J / 2),
-        "amf": (0.0, 0.0, U - same_spin / 2, -same_spin / 2),
-        "held": (0.0, -held / 2, held, 0.0),
-        "nominal": (-(U - J / 2) * n**2 / 2, (J - U) / 2 + (U - J / 2) * n, 0.0, 0.0),
-        "none": (0.0, 0.0, 0.0, 0.0),
+    slope, charge, spin = {
+        "fll": ((J - U) / 2, U - J / 2, -J / 2),
+        "amf": (0.0, U - same_spin / 2, -same_spin / 2),
+        "held": (-held / 2, held, 0.0),
+        "nominal": ((J - U) / 2, U - J / 2, 0.0),
+        "none": (0.0, 0.0, 0.0),
     }[kind]
-    spin = spin if magnetic_bands else 0.0
+    constant, spin = 0.0, spin if magnetic_bands else 0.0
+    if (n := nominal_electrons) is not None:
+        constant, slope, charge = -charge * n**2 / 2, slope + charge * n, 0.0
     return DoubleCounting(constant, np.array([slope, 0, 0, 0]), np.array([charge, spin, spin, spin]))

@@ -50,7 +50,7 @@ def test_the_density_is_that_of_the_density_matrix(vanadium):
     size, rng = bands.eigenvalues.shape[-1], np.random.default_rng(1)
     noise = rng.normal(size=(1, 3, size, size)) + 1j * rng.normal(size=(1, 3, size, size))
     gamma = (noise + noise.conj().swapaxes(2, 3)) * (bands.present[..., None] & bands.present[..., None, :])
-    full = unpacked(engine._window, gamma)
+    full = unpacked(engine.bookmark().window, gamma)
     with dft._natural_orbitals(full):
         dft._density.update(dft._waves)
     expected = dft._density.nct_R.data.copy()

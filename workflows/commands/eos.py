@@ -66,6 +66,9 @@ def main(args: argparse.Namespace) -> int:
 
     points, warnings = [], []
     for run in eos.scan(input, atoms, 1 + np.linspace(-args.range, args.range, args.points), checkpoint, log):
+        if isinstance(run, str):
+            warnings.append(run)
+            continue
         points.append(_point(run, shape))
         warnings += [f"at {points[-1]['volume']:.3f} Å³: {warning}" for warning in run.all_warnings]
         warnings += [ROUGH_WINDOW] if run.engine.cuts_bands else []
@@ -73,8 +76,11 @@ def main(args: argparse.Namespace) -> int:
             write_records(table, points[::-1])
     points.reverse()
 
-    warnings += eos.changes_of_phase(points)
     usable = [point for point in points if point["converged"]]
+    warnings += eos.changes_of_phase(usable)
+    if len(usable) < args.points:
+        outcome = "the fits use those" if len(usable) >= FEWEST_POINTS else f"a fit needs {FEWEST_POINTS}"
+        warnings.append(f"{len(usable)} of the {args.points} volumes have converged, and {outcome}")
     volumes = np.array([point["volume"] for point in usable])
     curves = {}
     for name, column in ((xc, "dft_free_energy"), (f"{xc}+G", "free_energy")):
@@ -84,11 +90,11 @@ def main(args: argparse.Namespace) -> int:
             eos.doubts(name, curves[name][1], volumes, energies) if len(usable) >= FEWEST_POINTS else []
         )
     fits = {name: found if eos.brackets(found, volumes) else None for name, (_, found) in curves.items()}
-    converged = len(usable) == len(points) and all(fits.values())
+    converged = len(usable) == args.points and all(fits.values())
     if writes:
         if usable:
             eos.plot(picture, atoms.get_chemical_formula("reduce"), volumes, curves)
-        if len(usable) == len(points):
+        if len(usable) == args.points:
             for index in range(len(points)):
                 checkpoint(index).unlink(missing_ok=True)
         _report(converged, fits, points, list(dict.fromkeys(warnings)), args.json)

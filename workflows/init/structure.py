@@ -26,8 +26,13 @@ def survey_structure(path: Path, folder: Path) -> Draft:
         setting("xc", "LDA"),
         setting("cutoff", 500.0, "eV; check that it is converged"),
         setting("kmesh", mesh_for(atoms.cell.array), "check that it is converged"),
-        setting("smearing", 0.1, "kT in eV"),
-        setting("window", [-10.0, 10.0], "eV about the Fermi energy: the bands that make the orbitals"),
+        setting("smearing", 0, "the limit of none; or kT in eV"),
+        setting(
+            "bands",
+            "narrow",
+            "the shells' own bands. Without this, the ligands' bands are in too",
+            active=False,
+        ),
     ]
     elements = dict(zip(atoms.get_chemical_symbols(), atoms.numbers, strict=True))
     shells = [

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ldag.interfaces.engine import DFTSettings
 from ldag.workflows.input import kinds
@@ -28,15 +28,16 @@ KEYS = tuple(DFTInput.__dataclass_fields__)
 
 
 def read_dft(table: Table, folder: Path) -> DFTInput:
-    table.one_of("bands", "window")
+    if "bands" in table:
+        table.forbid(("window",), "does not go with bands; give one of bands and window, or neither")
     return DFTInput(
         engine=table.get_or("engine", kinds.choice("gpaw"), "gpaw"),
         structure=table.get("structure", lambda v: kinds.path_from(folder)(v) if isinstance(v, str) else v),
         xc=table.get_or("xc", _functional, "LDA"),
         cutoff=table.get_or("cutoff", kinds.positive, 500.0),
         kmesh=table.require("kmesh", kinds.list_of(kinds.count, 3), "to three numbers, such as [6, 6, 6]"),
-        smearing=table.get_or("smearing", kinds.positive, 0.1),
-        bands=table.get("bands", kinds.interval(kinds.count)),
+        smearing=table.get_or("smearing", kinds.not_negative, 0.1),
+        bands=table.get("bands", _bands),
         window=table.get("window", kinds.interval(kinds.number)),
         spinpol=table.get("spinpol", kinds.boolean),
         symmetry=table.get_or("symmetry", kinds.boolean, True),
@@ -44,6 +45,16 @@ def read_dft(table: Table, folder: Path) -> DFTInput:
         density_tolerance=table.get_or("density_tolerance", kinds.positive, DENSITY_TOLERANCE),
         max_steps=table.get_or("max_steps", kinds.count, MAX_STEPS),
     )
+
+
+def _bands(value: Any) -> tuple[int, int] | Literal["narrow"]:
+    if not isinstance(value, str):
+        return kinds.interval(kinds.count)(value)
+    if value.lower() != "narrow":
+        raise Unexpected(
+            '"narrow", or the first and last band as in [21, 23]; leave it out for the wide window'
+        )
+    return "narrow"
 
 
 def _functional(value: Any) -> str:

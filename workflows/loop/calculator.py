@@ -136,10 +136,11 @@ def _properties(run: CrystalRun) -> dict[str, Any]:
     loop = run.loop
     cell, spheres = run.engine.moments(np.asarray(loop.solution.density_matrix))
     # E and F leave their common limit alike, apart from the entropy of flat bands, which does not vanish.
-    constant = run.engine.settings.smearing * sum(map(_flat_band_entropy, loop.solution.shells))
+    smearing = run.engine.settings.smearing
+    constant = smearing * sum(map(_flat_band_entropy, loop.solution.shells))
     collinear = abs(spheres[:, :2]).max() < 1e-6
     return {
-        "energy": (loop.total_energy + loop.free_energy + constant) / 2,
+        "energy": (loop.total_energy + loop.free_energy + constant) / 2 if smearing else loop.total_energy,
         "free_energy": loop.free_energy,
         "magmom": float(cell[2]) if collinear else cell,
         "magmoms": spheres[:, 2] if collinear else spheres,

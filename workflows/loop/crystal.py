@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ldag import InputError, Shell, Start
+from ldag import InputError, Shell, Start, kanamori
+from ldag.display import brief
 from ldag.interfaces.engine import EngineReport
 from ldag.interfaces.files.refusals import located
 from ldag.interfaces.gpaw.engine import GPAWEngine
@@ -17,6 +18,7 @@ from ldag.interfaces.structures.site_orbitals import SiteOrbitals, name_orbitals
 from ldag.workflows.input import Input
 from ldag.workflows.input.dft import DFTInput
 from ldag.workflows.loop.checkpoint import Journal
+from ldag.workflows.loop.gutzwiller_step import densities_of
 from ldag.workflows.loop.steps import LoopResult, loop_steps, step_line
 from ldag.workflows.results.report import Log
 from ldag.workflows.shells import build_shells
@@ -28,10 +30,12 @@ ROUGH_WINDOW = (
     "the edges of window lie inside bands, so the energy jumps when a state crosses one; "
     "for a smooth energy, give the window as bands = [first, last]"
 )
-_MOST_DFT_STEPS = 200
+_MOST_DFT_STEPS, _MOST_UNSMEARED_STEPS = 200, 15
+_STALLED = 30  # steps in which the density change has not even halved
 DFT_FAILED = f"plain DFT did not converge in {_MOST_DFT_STEPS} steps; try more smearing or another mixer"
 
 
+@brief("loop")
 @dataclass(frozen=True, eq=False)
 class CrystalRun:
     """A finished loop, with what a similar crystal can start from."""
@@ -64,8 +68,12 @@ def on_grid(input: Input, grid: tuple[int, ...]) -> Input:
     return replace(input, dft=replace(settings, gpaw={**settings.gpaw, "gpts": grid}))
 
 
-def build_engine(input: Input, atoms: Atoms, near: np.ndarray | None = None) -> GPAWEngine:
-    """Name the orbitals, build the shells, and set up GPAW with the symmetry that they leave."""
+def build_engine(input: Input, atoms: Atoms, similar: GPAWEngine | None = None) -> GPAWEngine:
+    """Name the orbitals, build the shells, and set up GPAW with the symmetry that they leave.
+
+    The axes and the range of bands of a `similar` crystal are kept, to keep the energy smooth.
+    """
+    near = np.array([site.axes for site in similar.orbitals.sites]) if similar else None
     settings, moments = dft_table(input), atoms.get_initial_magnetic_moments()
     with located(input.name):
         orbitals = name_orbitals(atoms, [(str(s.atom), str(s.orbitals)) for s in input.shells], near)
@@ -85,9 +93,14 @@ def build_engine(input: Input, atoms: Atoms, near: np.ndarray | None = None) -> 
             "vector as a moment or field; set spinpol = false in [dft], and the shells carry the magnetism"
         )
     # Spinors, and a solver that may break the symmetry, need the whole zone.
+    # Spin-orbit coupling alone leaves the density symmetric, but older inputs are promised γ_k at every k.
+    is_older = settings.smearing and (settings.window or isinstance(settings.bands, tuple))
+    spinors = spinors and bool(is_older or any(np.any(vector) for vector in vectors))
     unbroken = not spinors and str(input.solver.get("symmetry")) != "none"
     settings = replace(settings, spinpol=spinpol, symmetry=settings.symmetry and unbroken)
-    return GPAWEngine(orbitals, shells, settings, input.solver.get("memory_limit"))
+    return GPAWEngine(
+        orbitals, shells, settings, input.solver.get("memory_limit"), similar.band_range if similar else None
+    )
 
 
 def dft_steps(engine: GPAWEngine, tolerance: float) -> Iterator[EngineReport]:
@@ -114,8 +127,7 @@ def solve_crystal(
     Without `with_dft`, a warm start skips plain DFT unless an energy window is measured from it.
     """
     settings = dft_table(input)
-    near = None if previous is None else np.array([site.axes for site in previous.engine.orbitals.sites])
-    engine = build_engine(input, atoms, near)
+    engine = build_engine(input, atoms, previous.engine if previous else None)
     say: Log = log if log and engine.is_first_rank else lambda line: None
     say(engine.summary)
     journal = Journal(engine, input, checkpoint)
@@ -133,34 +145,82 @@ def solve_crystal(
             journal.keep(dft_steps=journal.last.dft_steps + 1, dft_density_change=report.density_change)
             say(step_line("DFT", journal.last.dft_steps, free_energy, report.density_change))
         dft_failed = report.density_change >= settings.density_tolerance
-        engine.fix_window()
+        engine.fix_window(say)
         dft_deformation = engine.deformation()
+        if not (settings.smearing or dft_failed):
+            free_energy = _unsmeared_dft(engine, input, journal.last.dft_steps, say)
         engine.start_from(_shifted(dft_deformation, previous))
         journal.keep(dft_free_energy=None if dft_failed else free_energy)
+    if previous and (previous.dft_deformation is not None or not with_dft):
+        engine.start_shell_densities(densities_of(previous.loop.solution))
 
     loop = _loop(engine, input, start, journal, say)
     warnings = [DFT_FAILED, *loop.warnings] if dft_failed else [*loop.warnings]
     if not loop.solution.converged:
         warnings.append("the charge loop stopped because its Gutzwiller steps do not converge")
-    elif not loop.converged:
-        remedy = "run the same command again to go on" if checkpoint else "raise max_steps"
-        warnings.append(f"the density has not converged after step {len(loop.steps)}; {remedy}")
+    elif not loop.has_settled:
+        warnings.append(_unsettled(loop, checkpoint))
     loop = replace(loop, converged=loop.converged and not dft_failed)
     return CrystalRun(input, engine, loop, journal.last.dft_free_energy, dft_deformation, tuple(warnings))
+
+
+def _unsmeared_dft(engine: GPAWEngine, input: Input, done: int, say: Log) -> float:
+    """The energy of plain DFT in the loop's own limit of no smearing: that of the loop without interaction.
+
+    Its error is of second order in the density's, so a looser tolerance serves.
+    """
+    shells = [Shell(s.orbitals, kanamori(len(s.orbitals), 0.0, 0.0), "none") for s in engine.shells]
+    options = {key: value for key, value in input.solver.items() if key in ("threads", "memory_limit")}
+    tolerance = 10 * dft_table(input).density_tolerance
+    for loop in loop_steps(engine, shells, 0.0, tolerance, _MOST_UNSMEARED_STEPS, None, options):
+        say(
+            step_line("DFT", done + len(loop.steps), loop.free_energy, loop.step.density_change)
+            + "   no smearing"
+        )
+    return min(loop.steps, key=lambda step: step.density_change).free_energy
 
 
 def _loop(engine: GPAWEngine, input: Input, start: Start | None, journal: Journal, say: Log) -> LoopResult:
     table, earlier = dft_table(input), journal.last.steps
     limits = (table.density_tolerance, table.max_steps)
     for loop in loop_steps(engine, engine.shells, table.smearing, *limits, start, input.solver, earlier):
-        journal.keep(
-            steps=loop.steps, start=loop.solution.start if loop.solution.converged else journal.last.start
-        )
+        # While a rival has its turn, the checkpoint keeps the state that has settled.
+        if not loop.has_settled:
+            journal.keep(
+                steps=loop.steps, start=loop.solution.start if loop.solution.converged else journal.last.start
+            )
         if len(loop.steps) == len(earlier) + 1:  # Nobody should wait for the end to hear of a poor window.
+            say(_window_line(engine))
             for note in engine.notes:
                 say(f"warning: {note}")
         say(str(loop.steps[-1]))
     return loop
+
+
+def _window_line(engine: GPAWEngine) -> str:
+    report = engine.window_report
+    kind = (
+        f"the {report['kind']} window"
+        if report["kind"] in ("wide", "narrow")
+        else "the window that was given"
+    )
+    sites = (name.partition(" ")[0] for name in engine.shell_names)
+    shares = ", ".join(
+        dict.fromkeys(f"{share:.0%} on {site}" for site, share in zip(sites, report["shares"], strict=True))
+    )
+    return "U and J belong to {}, bands {} to {}. Of the shells' weight it holds {}".format(
+        kind, *report["bands"], shares
+    )
+
+
+def _unsettled(loop: LoopResult, checkpoint: Path | None) -> str:
+    """More steps are advised only while they still help."""
+    changes = [step.density_change for step in loop.steps]
+    if min(changes[-_STALLED:]) < min(changes[:-_STALLED], default=np.inf) / 2:
+        remedy = "run the same command again to go on" if checkpoint else "raise max_steps"
+    else:
+        remedy = f"it has come no closer in {_STALLED} steps, so try another kmesh, smearing, moment or mixer"
+    return f"the density has not converged after step {len(loop.steps)}; {remedy}"
 
 
 def _with_moments_of_atoms(

@@ -79,7 +79,7 @@ def as_result(run: CrystalRun) -> Result:
     extra = {
         "converged": loop.converged,
         "iterations": len(loop.steps),
-        "residual": loop.steps[-1].density_change,
+        "residual": loop.step.density_change,
         "energy": {
             "total": loop.total_energy,
             "free": loop.free_energy,
@@ -88,8 +88,11 @@ def as_result(run: CrystalRun) -> Result:
             "correction": run.correction,
         },
         "warnings": list(run.warnings),
+        "window": run.engine.window_report,
         "loop": [asdict(step) for step in loop.steps],
     }
+    if loop.has_settled:
+        extra["other_phases"] = [asdict(other) for other in loop.other_phases]
     sites = [
         Selection(tuple(s.orbitals), s.orbital_shapes(), labels[s.orbitals[0]].site)
         for s in run.engine.shells

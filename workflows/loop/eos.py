@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ldag import InputError
 from ldag.workflows.input import Input
 from ldag.workflows.loop.crystal import CrystalRun, on_grid, solve_crystal
 from ldag.workflows.results.report import Log
@@ -42,14 +43,23 @@ class Fit:
 
 def scan(
     input: Input, atoms: Atoms, ratios: np.ndarray, checkpoint: Callable[[int], Path | None], log: Log
-) -> Iterator[CrystalRun]:
-    """Solve at each multiple of the volume, largest first, so that its grid is fine enough for all."""
+) -> Iterator[CrystalRun | str]:
+    """Solve at each multiple of the volume, largest first, so that its grid is fine enough for all.
+
+    Once one has converged, a volume that is refused yields the reason, and the scan goes on.
+    """
     previous = None
     for index, ratio in enumerate(sorted(ratios, reverse=True)):
         scaled = atoms.copy()
         scaled.set_cell(atoms.cell.array * ratio ** (1 / 3), scale_atoms=True)
         log(f"volume {index + 1} of {len(ratios)}: {scaled.cell.volume:.3f} Å³")
-        run = solve_crystal(input, scaled, previous=previous, checkpoint=checkpoint(index), log=log)
+        try:
+            run = solve_crystal(input, scaled, previous=previous, checkpoint=checkpoint(index), log=log)
+        except InputError as refusal:
+            if previous is None:
+                raise
+            yield f"at {scaled.cell.volume:.3f} Å³: {refusal}"
+            continue
         yield run
         # A grid that changed with the volume would put steps into the curve.
         input, previous = on_grid(input, run.engine.grid), run if run.loop.converged else previous

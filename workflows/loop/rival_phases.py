@@ -1,81 +1,225 @@
-"""What the charge loop does when the lowest phase depends on the density.
+"""Which of several self-consistent states the charge loop returns.
 
-Each of two phases may make a density at which the other is lower. A loop that always takes the lowest then
-never ends. Only their self-consistent energies can decide, so each is followed to its own density in turn.
+Each of two phases may make a density at which the other is lower, so only their own self-consistent energies
+can decide. A rival's energy on the settled state's bands leaves out the Hartree cost of its own density, and
+so bounds its self-consistent energy from below: one that is higher even there needs no steps of its own.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from math import inf
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ldag import Solution
+from ldag import Bands, InputError, Solution
+from ldag.solution import OtherPhase
+from ldag.workflows.loop.gutzwiller_step import (
+    SAME_VALENCE,
+    Densities,
+    GutzwillerStep,
+    counts_of,
+    densities_of,
+    keeps_valences,
+    with_counts,
+)
 
-Phase = tuple[tuple[str, int], ...]  # for each shell its phase, and how many of its orbitals are itinerant
+# For each shell: its phase, its itinerant orbitals, its valence, and twice its spin, ordered or not.
+Kind = tuple[tuple[str, int, int, int, bool], ...]
 
-PATIENCE = 20  # steps that a phase gets to settle in
+PATIENCE = 25  # steps that a rival gets to settle in
 _ITINERANT_Z = 1e-3
+_ORDERED_MOMENT = 0.02  # μB
+_WHOLE = 0.02  # electrons. This close to a whole count, V_dc shifts a rival by a few meV at most.
+_SAME_ENERGY = 1e-5  # eV, on the same bands
+_MEV = 1e-3  # eV: the same for two self-consistent densities
+_CLEARLY = 5  # A rival has lost when it lies this many times higher than its energy has moved in three steps.
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """A self-consistent state."""
+
+    solution: Solution
+    step: int  # its index among the loop's steps
+    energy: float  # the crystal's total
+    bookmark: Any  # the engine's
+    is_saddle: bool = False
 
 
 @dataclass
 class RivalPhases:
-    """Watches the converged solutions of a loop, and says where each next step starts."""
+    """The states that have settled, and the rivals that have had their turn."""
 
-    start: Solution | None = None
-    _changes: int = 0
-    _latest: dict[Phase, Solution] = field(default_factory=dict)
-    _followed: Phase | None = None
-    _steps: int = 0  # on the followed phase
-    _energies: dict[Phase, float] = field(default_factory=dict)  # self-consistent; inf if it has none
-
-    @property
-    def following(self) -> bool:
-        return self._followed is not None
+    settled: dict[Kind, Settled] = field(default_factory=dict)
+    _tried: set[Kind] = field(default_factory=set)
+    _lost: list[OtherPhase] = field(default_factory=list)  # clearly higher before they had settled
+    _undecided: list[str] = field(default_factory=list)
+    _rival: Solution | None = None
+    _energies: list[float] = field(default_factory=list)  # of its steps
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        if not self.following:
-            return ()
-        outcomes = ", ".join(
-            "/".join(dict.fromkeys(name for name, _ in phase))
-            + (f" {energy:.6f} eV" if (energy := self._energies.get(phase, inf)) < inf else " did not settle")
-            for phase in self._latest
-        )
-        return (f"phases compete, so each was followed to its own density and total energy: {outcomes}",)
+    def best(self) -> Settled | None:
+        """Minima come before states that are only stationary."""
+        return min(self.settled.values(), key=lambda s: (not s.solution.stable, s.energy), default=None)
 
-    def is_final(self, solution: Solution, energy: float, settled: bool) -> bool:
-        """Take one step's solution and total energy, and whether its density has `settled`."""
-        phase = _phase(solution)
-        self._changes += self.start is not None and phase != _phase(self.start)
-        self.start = self._latest[phase] = solution
-        if self._followed is None:
-            self._followed = phase if self._changes >= 2 and not settled else None
-            return settled
-        self._steps += 1
-        if phase != self._followed or self._steps > PATIENCE:
-            self._energies[self._followed] = inf
-        elif not settled:
+    def settle(
+        self, state: Settled, step: GutzwillerStep, bands: Bands, held: Densities | None
+    ) -> tuple[Solution, Densities] | None:
+        """Keep a state, and search its bands for a rival whose turn it is, with the densities to hold."""
+        self._rival, solution = None, state.solution
+        held = held or densities_of(solution)
+        if not step.may_change_branch:
+            self._keep(state)
+            return None
+        try:
+            found = step.lowest(bands, held, solution)
+        except InputError:  # Some start has outgrown the memory.
+            self._keep(replace(state, is_saddle=not solution.stable))
+            return None
+        same = found.converged and _is_same(found, solution)
+        # Localised orbitals that only the smearing holds are not stable, but nothing lies below them.
+        is_saddle = not (solution.stable or (same and set(_phases(found)) != {"metal"}))
+        self._keep(replace(state, solution=found if same else solution, is_saddle=is_saddle))
+        if (
+            not same
+            and (_undercuts(found, solution) or not solution.stable)
+            and self._admits(found, solution)
+        ):
+            return found, held
+        for counts in _counts_towards_rivals(solution) if step.curvatures.any() else ():
+            with suppress(InputError):
+                other = step.lowest(bands, with_counts(held, counts), solution)
+                # At its own V_dc, and with no Hartree energy to pay, it would lie this much lower.
+                gain = step.curvatures @ (counts_of(other) - counts) ** 2 / 2
+                if (
+                    other.stable
+                    and _phases(other) != _phases(solution)
+                    and keeps_valences(other, counts_of(solution))
+                    and other.energy.total - gain < solution.energy.total
+                    and self._admits(other, solution)
+                ):
+                    return other, with_counts(held, counts)
+        return None
+
+    def has_lost(self, solution: Solution, energy: float) -> bool:
+        """Take a step that has not settled, and say whether it ends a rival's turn."""
+        best = self.best
+        if best is None or best.is_saddle or self._rival is None:
             return False
-        if settled:
-            self._energies[phase] = energy
-        self._followed, self._steps = self._next(), 0
-        self.start = self._latest[self._followed]
-        return settled and self._followed == phase
+        self._energies.append(energy)
+        recent = self._energies[-3:]
+        if solution.converged and _phases(solution) != _phases(self._rival) and self._has_settled(solution):
+            return True  # It does not survive its own density.
+        if (
+            solution.converged
+            and len(recent) == 3
+            and energy - best.energy > _CLEARLY * np.ptp(recent) + _MEV
+        ):
+            self._lost.append(_other_phase(solution, energy))
+            return True
+        return len(self._energies) >= PATIENCE and self.abandon()
 
-    def _next(self) -> Phase:
-        """One that has not had its turn, or else the lowest, with minima before saddles."""
+    def abandon(self) -> bool:
+        """End a rival's turn without a verdict."""
+        if self._rival is not None:
+            self._undecided.append(_name(_phases(self._rival)))
+            self._rival = None
+        return True
 
-        def rank(phase: Phase) -> tuple[bool, bool, bool, float]:
-            energy = self._energies.get(phase, -inf)
-            return energy > -inf, energy == inf, not self._latest[phase].stable, energy
+    def others(self) -> tuple[OtherPhase, ...]:
+        """With the crystal's energies: at their own density if they had a turn, else at the best one's."""
+        best = self.best
+        assert best
+        own = [
+            _other_phase(s.solution, s.energy) for s in self.settled.values() if s is not best
+        ] + self._lost
+        shift = best.energy - best.solution.energy.total
+        frozen = [
+            replace(other, total_energy=other.total_energy + shift)
+            for other in best.solution.other_phases
+            if not any(other.phases == known.phases for known in own)
+        ]
+        return (*own, *frozen)
 
-        return min(self._latest, key=rank)
+    def warnings(self) -> Iterator[str]:
+        states = [_other_phase(s.solution, s.energy) for s in self.settled.values()] + self._lost
+        if len(states) > 1:
+            outcomes = ", ".join(f"{_name(state.phases)} {state.total_energy:.4f} eV" for state in states)
+            yield f"phases compete, so each was followed to its own density and total energy: {outcomes}"
+        for name in self._undecided:
+            yield (
+                f"a rival state ({name}) may lie lower than this one: it does on frozen bands, and its own "
+                "density did not settle"
+            )
+        if self.best and self.best.is_saddle:
+            yield "the density has settled on a saddle of the energy, and no minimum was found that settles"
+
+    def _keep(self, state: Settled) -> None:
+        earlier = self.settled.get(kind := kind_of(state.solution))
+        if not (earlier and earlier.solution.stable and earlier.energy < state.energy - _MEV):
+            self.settled[kind] = state
+
+    def _admits(self, rival: Solution, holder: Solution) -> bool:
+        """Start the turn of a state that undercuts the `holder` of the density, if it has not had one."""
+        is_known = _phases(rival) != _phases(holder) and self._has_settled(rival)
+        if not rival.converged or is_known or kind_of(rival) in self._tried:
+            return False
+        self._tried.add(kind_of(rival))
+        self._rival, self._energies = rival, []
+        return True
+
+    def _has_settled(self, solution: Solution) -> bool:
+        minima = (state.solution for state in self.settled.values() if not state.is_saddle)
+        return _phases(solution) in map(_phases, minima)
 
 
-def _phase(solution: Solution) -> Phase:
+def _counts_towards_rivals(solution: Solution) -> Iterator[np.ndarray]:
+    """Each phase is favoured by its own V_dc, so two meet on equal terms halfway between their counts.
+
+    A metal's rival is the Mott state of the nearest whole count. That of a Mott state may lie on either side.
+    """
+    counts = counts_of(solution)
+    if abs(counts.round() - counts).max() > _WHOLE:
+        yield (counts + counts.round()) / 2
+    if (localised := np.array(_phases(solution)) != "metal").any():
+        yield counts + localised * SAME_VALENCE / 2
+        yield counts - localised * SAME_VALENCE / 2
+
+
+def kind_of(solution: Solution) -> Kind:
     return tuple(
-        (shell.phase, int((np.linalg.svd(shell.R, compute_uv=False) ** 2 > _ITINERANT_Z).sum()))
+        (
+            shell.phase,
+            int((np.linalg.svd(shell.R, compute_uv=False) ** 2 > _ITINERANT_Z).sum()),
+            round(shell.electrons),
+            round(np.sqrt(1 + 4 * shell.spin_squared) - 1),
+            bool(np.linalg.norm(shell.moment) > _ORDERED_MOMENT),
+        )
         for shell in solution.shells
     )
+
+
+def _is_same(first: Solution, second: Solution) -> bool:
+    return _phases(first) == _phases(second) and abs(first.energy.free - second.energy.free) < _SAME_ENERGY
+
+
+def _undercuts(rival: Solution, holder: Solution) -> bool:
+    """Between phases E decides, as in the solver, since the entropy of a flat band is spurious."""
+    if _phases(rival) == _phases(holder):
+        return rival.energy.free < holder.energy.free - _SAME_ENERGY
+    return rival.energy.total < holder.energy.total - _SAME_ENERGY
+
+
+def _phases(solution: Solution) -> tuple[str, ...]:
+    return tuple(shell.phase for shell in solution.shells)
+
+
+def _name(phases: Sequence[str]) -> str:
+    return "/".join(dict.fromkeys(phases))
+
+
+def _other_phase(solution: Solution, energy: float) -> OtherPhase:
+    return OtherPhase(_phases(solution), energy, min(float(shell.Z.min()) for shell in solution.shells))

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-import ldag
 from ldag import Bands, InputError, Shell, Solution
-from ldag.interfaces.engine import Engine
+from ldag.display import brief
+from ldag.interfaces.engine import Engine, MixingEngine
 from ldag.interfaces.material.spinors import in_dft_spins
 from ldag.parallel import Team
+from ldag.solution import OtherPhase
 from ldag.workflows.input.dft import DENSITY_TOLERANCE, MAX_STEPS
-from ldag.workflows.loop.rival_phases import RivalPhases
+from ldag.workflows.loop.branch import Branch
+from ldag.workflows.loop.gutzwiller_step import SCREENING, GutzwillerStep, densities_of
+from ldag.workflows.loop.rival_phases import RivalPhases, Settled
 
 _FAILURES_IN_A_ROW = 3
 
@@ -32,33 +35,46 @@ class LoopStep:
     solved: bool  # whether the Gutzwiller step converged
     dft_seconds: float  # of this process's CPU time
     gutzwiller_seconds: float
+    electrons: list[float] = field(default_factory=list)  # [shell]
 
     def __str__(self) -> str:
         ranges = dict.fromkeys("-".join(dict.fromkeys(f"{z:.4f}" for z in ends)) for ends in self.Z)
         line = (
-            step_line("step", self.number, self.free_energy, self.density_change)
-            + "   Z "
-            + ", ".join(ranges)
+            f"{step_line('step', self.number, self.free_energy, self.density_change)}   Z {', '.join(ranges)}"
         )
+        if self.electrons:
+            line += "   n " + ", ".join(dict.fromkeys(f"{count:.4f}" for count in self.electrons))
         return line if self.solved else line + "   (the Gutzwiller step did not converge)"
 
 
+@brief("converged", "total_energy", "solution.shells")
 @dataclass(frozen=True, eq=False)
 class LoopResult:
-    """The last solution, and the steps that led to it."""
+    """The lowest state that has settled or else the last solution, and all the steps."""
 
     converged: bool
     solution: Solution
     steps: tuple[LoopStep, ...]
     warnings: tuple[str, ...]  # beyond the solution's
+    other_phases: tuple[OtherPhase, ...] = ()  # with the crystal's total energies
+    settled_at: int | None = None  # the index of the solution's step
+
+    @property
+    def has_settled(self) -> bool:
+        return self.settled_at is not None
+
+    @property
+    def step(self) -> LoopStep:
+        """The solution's step: the last, unless a rival was followed in vain."""
+        return self.steps[-1 if self.settled_at is None else self.settled_at]
 
     @property
     def total_energy(self) -> float:
-        return self.steps[-1].total_energy
+        return self.step.total_energy
 
     @property
     def free_energy(self) -> float:
-        return self.steps[-1].free_energy
+        return self.step.free_energy
 
 
 def charge_loop(
@@ -91,39 +107,78 @@ def loop_steps(
     solver: dict[str, Any],
     earlier: Sequence[LoopStep] = (),
 ) -> Iterator[LoopResult]:
-    """Yield the result so far after each of at most `max_steps` steps, counting on from `earlier` ones."""
-    steps, failures, rivals = tuple(earlier), 0, RivalPhases()
-    for _ in range(max_steps):
-        began = time.process_time()
-        bands = engine.bands()
-        solving = time.process_time()
-        options = solver | {"branch": "follow"} if rivals.following else solver
-        solution = ldag.solve(bands, shells, smearing=smearing, start=rivals.start or start, **options)
-        spins, _, size = bands.eigenvalues.shape
-        density_matrix = in_dft_spins(np.asarray(solution.density_matrix), spins, size)
-        gutzwiller_seconds = time.process_time() - solving
-        report = engine.update(density_matrix)
-        if not np.isfinite([report.energy, report.density_change, report.smearing_energy]).all():
-            raise InputError(f"the DFT code's report of step {len(steps) + 1} is not finite: {report}")
+    """Yield the result so far after each of at most `max_steps` steps, counting on from `earlier` ones.
 
-        outside_window = report.energy - _band_energy(bands, density_matrix)
-        step = LoopStep(
-            number=len(steps) + 1,
-            total_energy=float(outside_window + solution.energy.total),
-            free_energy=float(outside_window + solution.energy.free + report.smearing_energy),
-            density_change=float(report.density_change),
-            Z=[[float(np.min(shell.Z)), float(np.max(shell.Z))] for shell in solution.shells],
-            solved=bool(solution.converged),
-            dft_seconds=time.process_time() - began - gutzwiller_seconds,
-            gutzwiller_seconds=gutzwiller_seconds,
-        )
-        steps += (step,)
-        settled = abs(step.density_change) < density_tolerance
-        converged = step.solved and rivals.is_final(solution, step.total_energy, settled)
-        yield LoopResult(converged, solution, steps, rivals.warnings)
-        failures = 0 if step.solved else failures + 1
-        if converged or failures == _FAILURES_IN_A_ROW:
+    A result is `converged` from the first settled state on, although its rivals may take further steps.
+    """
+    mixer = engine if isinstance(engine, MixingEngine) else None
+    shells = [shells] if isinstance(shells, Shell) else shells
+    gutzwiller = GutzwillerStep(shells, smearing, solver, SCREENING if mixer else 0.0)
+    branch, rivals = Branch(gutzwiller, mixer, start, is_new=not earlier), RivalPhases()
+    steps, failures, has_returned = tuple(earlier), 0, False
+    for remaining in reversed(range(max_steps)):
+        try:
+            step, bands, solution, residual = _advance(engine, branch, len(steps) + 1)
+        except InputError:
+            if rivals.best is None:
+                raise
+            is_over = rivals.abandon()
+        else:
+            failures = 0 if step.solved else failures + 1
+            if step.solved and residual < density_tolerance:
+                began = time.process_time()
+                bookmark = mixer.bookmark() if mixer else None
+                state = Settled(solution, len(steps), step.total_energy, bookmark)
+                if rival := rivals.settle(state, gutzwiller, bands, branch.held):
+                    branch.switch(*rival)
+                step = replace(step, gutzwiller_seconds=step.gutzwiller_seconds + time.process_time() - began)
+                is_over = not rival
+            else:
+                is_over = rivals.has_lost(solution, step.total_energy)
+            if not is_over and (not remaining or failures == _FAILURES_IN_A_ROW):
+                is_over = rivals.abandon()
+            steps += (step,)
+
+        if (best := rivals.best) is None:
+            yield LoopResult(False, solution, steps, ())
+        else:
+            if is_over and mixer:
+                mixer.go_back(best.bookmark)
+            elif is_over and best.step < len(steps) - 1 and not has_returned:
+                branch.switch(best.solution, densities_of(best.solution))  # Other engines must be led back.
+                is_over, has_returned, failures = False, True, 0
+            notes, others = tuple(rivals.warnings()), rivals.others()
+            yield LoopResult(not best.is_saddle, best.solution, steps, notes, others, best.step)
+        if is_over:
             return
+
+
+def _advance(engine: Engine, branch: Branch, number: int) -> tuple[LoopStep, Bands, Solution, float]:
+    """One step, and the larger of the changes in the crystal's density and in the shells', per electron."""
+    began = time.process_time()
+    bands = engine.bands()
+    solving = time.process_time()
+    solution, drift = branch.advance(bands)
+    spins, _, size = bands.eigenvalues.shape
+    density_matrix = in_dft_spins(np.asarray(solution.density_matrix), spins, size)
+    gutzwiller_seconds = time.process_time() - solving
+    report = engine.update(density_matrix)
+    if not np.isfinite([report.energy, report.density_change, report.smearing_energy]).all():
+        raise InputError(f"the DFT code's report of step {number} is not finite: {report}")
+
+    outside_window = report.energy - _band_energy(bands, density_matrix)
+    step = LoopStep(
+        number=number,
+        total_energy=float(outside_window + solution.energy.total),
+        free_energy=float(outside_window + solution.energy.free + report.smearing_energy),
+        density_change=float(report.density_change),
+        Z=[[float(np.min(shell.Z)), float(np.max(shell.Z))] for shell in solution.shells],
+        solved=bool(solution.converged),
+        dft_seconds=time.process_time() - began - gutzwiller_seconds,
+        gutzwiller_seconds=gutzwiller_seconds,
+        electrons=[shell.electrons for shell in solution.shells],
+    )
+    return step, bands, solution, max(abs(step.density_change), drift / bands.electrons)
 
 
 def step_line(kind: str, number: int, free_energy: float, density_change: float) -> str:

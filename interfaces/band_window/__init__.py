@@ -11,7 +11,7 @@ import numpy as np
 from ldag import InputError
 
 DEGENERATE = 2e-3  # eV. GPAW's grids split a multiplet by a tenth of this.
-_SHELL_BAND = 0.3  # a band with this much weight on the orbitals is one of the shell's own
+SHELL_BAND = 0.3  # a band with this much weight on the orbitals is one of the shell's own
 _LEAST_WEIGHT, _LOW_WEIGHT = 0.35, 0.5  # of an orbital, over the zone
 _LEAST_LOCAL_WEIGHT, _LOW_LOCAL_WEIGHT = 0.01, 0.1  # of any combination of orbitals, at one k-point
 
@@ -28,6 +28,16 @@ def whole_multiplets(window: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
         window = wider
 
 
+def least_held(overlaps: np.ndarray) -> np.ndarray:
+    """[spin, k]: the smallest weight that these bands have of any combination of the orbitals."""
+    return np.linalg.eigvalsh(overlaps.conj().swapaxes(-1, -2) @ overlaps)[..., 0]
+
+
+def share_held(overlaps: np.ndarray, weights: np.ndarray) -> float:
+    """The orbitals' mean weight in these bands, in the spin that has less, and at most the free atom's."""
+    return min(float(np.einsum("k,skno->s", weights, abs(overlaps) ** 2).min()) / overlaps.shape[-1], 1.0)
+
+
 def check_degeneracy(
     window: np.ndarray, eigenvalues: np.ndarray, overlaps: np.ndarray, kpoints: np.ndarray, name: str
 ) -> list[str]:
@@ -38,11 +48,10 @@ def check_degeneracy(
     weights = np.where(added, (abs(overlaps) ** 2).sum(axis=-1), -1.0)
     spin, k, band = np.unravel_index(weights.argmax(), weights.shape)
     multiplet = np.flatnonzero(abs(eigenvalues[spin, k] - eigenvalues[spin, k, band]) < 3 * DEGENERATE) + 1
-    cut = (
-        f"{name} cuts through the degenerate bands {multiplet[0]} to {multiplet[-1]} at {_point(kpoints[k])}"
-    )
-    if weights.max() > _SHELL_BAND:
-        raise InputError(f"{cut}, which belong to the shell; move that edge past them, or use window")
+    where = point_name(kpoints[k])
+    cut = f"{name} cuts through the degenerate bands {multiplet[0]} to {multiplet[-1]} at {where}"
+    if weights.max() > SHELL_BAND:
+        raise InputError(f"{cut}, which belong to the shell; move that edge past them, or leave bands out")
     return [
         f"{cut}; the whole set is taken at the {added.any(axis=(0, 2)).sum()} k-points where this happens"
     ]
@@ -66,17 +75,17 @@ def check_weight(
         by_band = (
             np.einsum("k,skno->n", weights, abs(overlaps[..., columns]) ** 2) / len(overlaps) / len(columns)
         )
-        held = np.einsum("k,skno->s", weights, abs(inside[..., columns]) ** 2).min() / len(columns)
+        held = share_held(inside[..., columns], weights)
         own = np.flatnonzero(by_band > 0.3 * by_band.max()) + 1
         remedy = f"of the {len(by_band)} bands computed, {own[0]} to {own[-1]} hold the most"
         if held < _LEAST_WEIGHT:
             raise InputError(f"{name} misses the weight of {shell}: it holds only {held:.0%}; {remedy}")
         if held < _LOW_WEIGHT:
             notes.append(f"{name} holds only {held:.0%} of the weight of {shell}; {remedy}")
-    least = np.linalg.eigvalsh(inside.conj().swapaxes(-1, -2) @ inside)[..., 0]  # [spin, k]
+    least = least_held(inside)
     spin, k = np.unravel_index(least.argmin(), least.shape)
     problem = (
-        f"{name} misses part of the shells' weight at {_point(kpoints[k])}: its {window[spin, k].sum()} "
+        f"{name} misses part of the shells' weight at {point_name(kpoints[k])}: its {window[spin, k].sum()} "
         f"bands hold only {abs(least[spin, k]):.0%} of one of the {overlaps.shape[-1]} orbitals; widen it"
     )
     if least[spin, k] < _LEAST_LOCAL_WEIGHT:
@@ -102,5 +111,5 @@ def unpacked(window: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return result
 
 
-def _point(kpoint: np.ndarray) -> str:
+def point_name(kpoint: np.ndarray) -> str:
     return "k = (" + ", ".join(f"{x + 0.0:.3g}" for x in kpoint.round(6)) + ")"
