@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from direct_minimisation import Functional, cubic_mesh, minima
-from random_problems import random_problem
+from random_problems import random_model
 
 STARTS, LOWER_BY = 3, 1e-6
 SAME, HIGHER = "ldag's state", "only higher states, or it did not finish"
@@ -34,7 +34,7 @@ class Record:
 
 
 def record(seed: int) -> Record:
-    problem, began = random_problem(seed), time.process_time()
+    problem, began = random_model(seed), time.process_time()
     solution = problem.solve()
     held = any("only the smearing" in warning for warning in solution.warnings)
     verdict = (
@@ -54,13 +54,13 @@ def record(seed: int) -> Record:
 
 def comparison(seed: int) -> str:
     """What direct minimisation finds, measured against ldag's state."""
-    problem = random_problem(seed)
+    problem = random_model(seed)
     model = (problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing)
     found = minima(Functional(*cubic_mesh(12), *model), problem.electrons, STARTS)
 
     def excess(symmetry: str) -> float:
         # Flat bands lower the free energy spuriously, so a state counts as lower only if both energies are.
-        energy = problem.solve(symmetry).energy
+        energy = problem.solve(symmetry=symmetry).energy
         gains = (min(energy.free - m.free_energy, energy.total - m.total_energy) for m in found)
         return max(gains, default=-np.inf)
 
@@ -70,7 +70,7 @@ def comparison(seed: int) -> str:
 
 
 def comparable_seeds(count: int, most_orbitals: int = 3) -> list[int]:
-    problems = ((seed, random_problem(seed)) for seed in itertools.count())
+    problems = ((seed, random_model(seed)) for seed in itertools.count())
     seeds = (seed for seed, p in problems if p.lattice == "mesh" and 2 <= p.orbital_count <= most_orbitals)
     return list(itertools.islice(seeds, count))
 

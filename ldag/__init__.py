@@ -4,11 +4,11 @@ from ldag.atom.interactions import Interaction, kanamori, slater
 from ldag.bands import Bands, Wedge
 from ldag.basis import Basis, variational_basis
 from ldag.errors import InputError
+from ldag.fixed_density import FixedPoint, energy_at_density
 from ldag.models import Model, bethe, cubic
-from ldag.nested.functional import FixedPoint, energy_at_density
 from ldag.shell import Shell
 from ldag.solution import Energy, Multiplet, OtherPhase, Progress, ShellSolution, Solution, Start
-from ldag.solvers.solve import solve
+from ldag.solve import solve
 
 __version__ = "0.1.0"
 

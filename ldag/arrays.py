@@ -27,11 +27,25 @@ def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Arra
     return (vectors * function(values)[..., None, :]) @ dagger(vectors)
 
 
+def logit(density: Array) -> Array:
+    """ln(Δ/(1 − Δ)), finite even for an empty or full orbital."""
+    return matrix_function(lambda d: np.log(np.maximum(d, 1e-16) / np.maximum(1 - d, 1e-16)), density)
+
+
 def times(stack: Array, matrix: Array) -> Array:
     """stack[k] @ matrix as one large product. Many small ones are slower, and threads queue for each."""
     return (stack.reshape(len(stack) * stack.shape[1], len(matrix)) @ matrix).reshape(
         *stack.shape[:2], matrix.shape[1]
     )
+
+
+def direct_sum(first: Array, second: Array) -> Array:
+    """The block-diagonal matrices of two stacks, of which the second may be one matrix."""
+    rows, columns = first.shape[-2:]
+    shape = (*first.shape[:-2], rows + second.shape[-2], columns + second.shape[-1])
+    result = np.zeros(shape, dtype=np.result_type(first, second))
+    result[..., :rows, :columns], result[..., rows:, columns:] = first, second
+    return result
 
 
 def nearest_unitary(matrix: Array) -> Array:

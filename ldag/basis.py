@@ -19,17 +19,20 @@ from ldag.atom import fock
 from ldag.atom.harmonics import harmonics
 from ldag.atom.interactions import Interaction
 from ldag.atom.spin import Spin, both_spins
+from ldag.display import brief
 from ldag.errors import InputError
 from ldag.local.links import links
 from ldag.local.space import Space, space_of
 from ldag.shell import USUAL_ORBITALS
-from ldag.solvers.valences import MOST_STATES
-from ldag.symmetry.group import group_of
+from ldag.symmetry.group import Group
 from ldag.symmetry.point_groups import requested
+from ldag.symmetry.representation import representation_of
+from ldag.system.valences import MOST_STATES
 
 ROUNDING = 1e-12
 
 
+@brief("dimension")
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Orthonormal matrices φ_k with φ = Σ c_k φ_k. Every method returns a `scipy.sparse.csr_array`."""
@@ -49,33 +52,30 @@ class Basis:
     @property
     def degeneracies(self) -> Array:
         """The dimension of each φ_k's irreducible representation, spin included, [k]."""
-        return self._space.rows.copy()
+        return self._space.physical.rows.copy()
 
     def phi(self, k: int) -> Any:
         """φ_k, as [Fock state, Fock state]."""
         space, k = self._space, _index("k", k, self.dimension)
-        sector, span = next(pair for pair in zip(space.sectors, space.spans, strict=True) if k < pair[1].stop)
+        sector, span = next(
+            pair for pair in zip(space.physical.sectors, space.spans, strict=True) if k < pair[1].stop
+        )
         left, right = divmod(k - span.start, sector.copies)
         block = sector.vectors[..., left] @ dagger(sector.vectors[..., right]) / np.sqrt(sector.rows)
-        states = fock.states(space.group.modes, sector.electrons)
-        return _sparse([(states, states, block)], 2**space.group.modes)
+        states = fock.states(space.group.physical.modes, sector.electrons)
+        return _sparse([(states, states, block)], 2**space.group.physical.modes)
 
     def M(self, alpha: int, beta: int) -> Any:
         """Tr(φ_i† f†_α φ_j f_β), as [i, j]."""
-        space, places = self._space, np.arange(self.dimension)
+        space = self._space
         direction = space.group.symmetrised(self._unit(alpha, beta)[None])
         found = links(space, direction.real if space.dtype.kind == "f" else direction)
-        size = 48.0 * sum(link.elements[0].size ** 2 for link in found)
+        size = 48.0 * sum(link.size for link in found)
         if size > memory.DEFAULT_LIMIT:
             raise memory.TooLargeError(
                 f"M would take {size / 2**30:.3g} GB: give a larger symmetry group, or narrow valences"
             )
-        blocks = []
-        for link in found:
-            block = np.einsum(
-                "pq,pai,qbj->abij", link.couplings[0], link.elements, link.elements.conj(), optimize=True
-            )
-            blocks.append((places[space.spans[link.upper]], places[space.spans[link.lower]], block))
+        blocks = [(space.places[link.upper], space.places[link.lower], link.matrix(0)) for link in found]
         return _sparse(blocks, self.dimension)
 
     def N(self, alpha: int, beta: int) -> Any:
@@ -85,7 +85,7 @@ class Basis:
 
     def U(self, interaction: Interaction | None = None, levels: ArrayLike | None = None) -> Any:
         """Tr(φ_i† (H_int + l) φ_j), as [i, j]. `levels` is l, on the orbitals or on the spin-orbitals."""
-        modes = self._space.group.modes
+        modes = self._space.group.physical.modes
         if interaction is not None and (
             not isinstance(interaction, Interaction) or 2 * len(interaction.tensor) != modes
         ):
@@ -101,7 +101,7 @@ class Basis:
         return self._product(lambda N: fock.one_body(l, N) + fock.two_body(pairs, modes, N), from_left=True)
 
     def _unit(self, alpha: int, beta: int) -> Array:
-        modes = self._space.group.modes
+        modes = self._space.group.physical.modes
         return np.outer(
             np.eye(modes)[_index("alpha", alpha, modes)], np.eye(modes)[_index("beta", beta, modes)]
         )
@@ -111,7 +111,7 @@ class Basis:
         from scipy.sparse import block_diag, eye_array, kron
 
         matrices, blocks = {N: matrix(N) for N in self._space.numbers}, []
-        for sector in self._space.sectors:
+        for sector in self._space.physical.sectors:
             rows = sector.vectors.swapaxes(0, 1)
             A = real_if_possible((dagger(rows) @ matrices[sector.electrons] @ rows).mean(axis=0))
             A, one = np.where(np.abs(A) > ROUNDING, A, 0), eye_array(sector.copies)
@@ -157,7 +157,7 @@ def variational_basis(
     if name != "none":
         generators = np.concatenate([generators, requested(symmetry, count, columns, Spin(spin))])
     real = Spin(spin) is not Spin.SPINOR and np.isrealobj(real_if_possible(generators))
-    return Basis(space_of(group_of(Spin(spin), generators, real), numbers))
+    return Basis(space_of(Group.plain(representation_of(Spin(spin), generators, real)), numbers))
 
 
 def _index(name: str, value: int, count: int) -> int:
@@ -172,8 +172,8 @@ def _sparse(blocks: list[tuple[Array, Array, Array]], size: int) -> Any:
 
     parts = []
     for rows, columns, block in blocks:
-        block = block.reshape(len(rows), len(columns))
+        block = block.reshape(rows.size, columns.size)
         i, j = np.nonzero(np.abs(block) > ROUNDING)
-        parts.append((block[i, j], rows[i], columns[j]))
+        parts.append((block[i, j], rows.flat[i], columns.flat[j]))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return csr_array((real_if_possible(values), (rows, columns)), shape=(size, size))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ldag.arrays import Array, dagger, finite_array, finite_number, real_if_possible
 from ldag.atom.harmonics import from_complex, harmonics
+from ldag.display import brief
 from ldag.errors import InputError
 
 # F^k / F² and the weights with which F², F⁴, F⁶ make J, for each l.
@@ -17,6 +18,7 @@ HUND_WEIGHTS = ((), (1 / 5,), (1 / 14, 1 / 14), (286 / 6435, 195 / 6435, 250 / 6
 MOST_ORBITALS = 7
 
 
+@brief()
 @dataclass(frozen=True, eq=False, init=False)
 class Interaction:
     """A tensor over spatial orbitals, with the averages Ū and J̄ that the double counting uses.

@@ -1,4 +1,4 @@
-"""Local quantities of the bands before any interaction: the levels, the filling, and probes of symmetry."""
+"""Local quantities of the bands before any interaction: the levels, the filling, and the hybridisation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class BareShell:
     density: Array  # Δ
     kinetic: Array  # K, extrapolated to zero smearing
     width: float  # the root mean square of the hopping
-    probes: Array  # l and the hybridisation function at two complex energies, [probe, :, :], in eV
+    local_matrices: Array  # l and the hybridisation function at two complex energies, [matrix, :, :]
 
 
 def bare_shells(
@@ -62,6 +62,6 @@ def bare_shells(
     for columns, (l, _, density, energy), width in zip(shells, blocks, widths, strict=True):
         inverse = np.linalg.inv(zone.spin.joined(greens[..., columns[:, None], columns]))
         levels = l + mu * np.eye(len(l))
-        probes = np.concatenate([levels[None], -hermitian_part(inverse) - l, hermitian_part(1j * inverse)])
-        found.append(BareShell(levels, density, energy - l @ density, float(width), real_if_possible(probes)))
+        tested = np.concatenate([levels[None], -hermitian_part(inverse) - l, hermitian_part(1j * inverse)])
+        found.append(BareShell(levels, density, energy - l @ density, float(width), real_if_possible(tested)))
     return found, mu

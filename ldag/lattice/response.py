@@ -9,36 +9,38 @@ from ldag import fermi
 from ldag.arrays import Array, combine, dagger, overlaps, times
 from ldag.lattice.step import Chunk, Filling
 
-WORK_ENTRIES = 2**19
+WORK_ENTRIES = 2**19  # of δH_qp for the k-points that are treated at once
 
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """Some ways to change R or λ on a set of correlated orbitals."""
+    """Some ways to change R or λ in one block of the correlated orbitals."""
 
-    orbitals: slice
-    matrices: Array  # [direction, channel, orbital, orbital]
+    rows: slice  # physical orbitals for R, quasiparticle orbitals for λ
+    columns: slice  # quasiparticle orbitals
+    matrices: Array  # [direction, channel, row, column]
 
     def __len__(self) -> int:
         return len(self.matrices)
 
     def mixed(self, coefficients: Array) -> "Directions":
         """The directions that the rows of `coefficients` make of these."""
-        return Directions(self.orbitals, combine(coefficients, self.matrices))
+        return Directions(self.rows, self.columns, combine(coefficients, self.matrices))
 
 
-def assemble(sets: Sequence[Directions], coefficients: Array, shape: tuple[int, ...]) -> Array:
-    """Σ coefficient × direction, as one matrix [channel, orbital, orbital]."""
+def assemble(sets: Sequence[Directions], coefficients: Array, channels: int) -> Array:
+    """Σ coefficient × direction, as one matrix [channel, row, column]."""
+    shape = (channels, sets[-1].rows.stop, sets[-1].columns.stop) if sets else (channels, 0, 0)
     matrix, start = np.zeros(shape, dtype=np.result_type(float, *(s.matrices for s in sets))), 0
     for directions in sets:
         block = combine(coefficients[start : start + len(directions)], directions.matrices)
-        matrix[:, directions.orbitals, directions.orbitals], start = block, start + len(directions)
+        matrix[:, directions.rows, directions.columns], start = block, start + len(directions)
     return matrix
 
 
 def project(sets: Sequence[Directions], matrix: Array) -> Array:
     """Re Tr(direction† matrix) for every direction, summed over channels."""
-    parts = (overlaps(s.matrices, matrix[None, :, s.orbitals, s.orbitals])[:, 0] for s in sets)
+    parts = (overlaps(s.matrices, matrix[None, :, s.rows, s.columns])[:, 0] for s in sets)
     return np.concatenate([np.zeros(0), *parts])
 
 
@@ -52,7 +54,7 @@ def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[
         step = max(1, WORK_ENTRIES // (size * states**2))
         for start in range(0, len(chunk.weights), step):
             k = slice(start, start + step)
-            changes = _changes(chunk, k, lattice.correlated, of_R, of_levels)
+            changes = _changes(chunk, k, filling.density.shape[-1], of_R, of_levels)
             changes *= np.sqrt(
                 chunk.weights[k, None, None] * fermi.susceptibility(chunk.energies[k], lattice.kT)
             )
@@ -67,38 +69,37 @@ def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[
 
 def _sandwich(left: Array, matrices: Array, right: Array) -> Array:
     """left[k]† matrices[j] right[k], as [j, k, state, state]."""
-    count, size, _ = matrices.shape
-    inner = times(dagger(left), matrices.swapaxes(0, 1).reshape(size, count * size))
-    outer = inner.reshape(len(left), -1, size) @ right
+    count, rows, columns = matrices.shape
+    inner = times(dagger(left), matrices.swapaxes(0, 1).reshape(rows, count * columns))
+    outer = inner.reshape(len(left), -1, columns) @ right
     return outer.reshape(len(left), left.shape[2], count, -1).transpose(2, 0, 1, 3)
 
 
 def _changes(
-    chunk: Chunk, k: slice, correlated: int, of_R: Sequence[Directions], of_levels: Sequence[Directions]
+    chunk: Chunk, k: slice, quasiparticles: int, of_R: Sequence[Directions], of_levels: Sequence[Directions]
 ) -> Array:
     """δH_qp between the quasiparticle states, [direction, k, state, state]."""
     vectors, parts = chunk.vectors[k], []
     for s in of_R:
-        half = _sandwich(chunk.currents[k, s.orbitals], s.matrices[:, chunk.channel], vectors[:, s.orbitals])
+        half = _sandwich(chunk.currents[k, s.rows], s.matrices[:, chunk.channel], vectors[:, s.columns])
         parts.append(half + dagger(half))
     for s in of_levels:
-        parts.append(_sandwich(vectors[:, s.orbitals], s.matrices[:, chunk.channel], vectors[:, s.orbitals]))
-    outside = vectors[:, correlated:]
+        parts.append(_sandwich(vectors[:, s.columns], s.matrices[:, chunk.channel], vectors[:, s.columns]))
+    outside = vectors[:, quasiparticles:]
     parts.append((-dagger(outside) @ outside)[None] if outside.size else np.zeros_like(parts[-1][:1]))
     return np.ascontiguousarray(np.concatenate(parts))
 
 
 def _direct(chunk: Chunk, k: slice, of_R: Sequence[Directions]) -> Array:
     """2 Re Σ w Tr(A_i† t A_j γ⁰): H_qp is quadratic in R."""
-    hopping, n = chunk.hopping[k], chunk.hopping.shape[1]
-    vectors = chunk.vectors[k, :n]
+    hopping, vectors = chunk.hopping[k], chunk.vectors[k, : of_R[-1].columns.stop]
     density = (vectors * (chunk.weights[k, None] * chunk.occupations[k])[:, None, :]) @ dagger(vectors)
     rows = []
     for left in of_R:
         A, row = left.matrices[:, chunk.channel], []
         for right in of_R:
             B = right.matrices[:, chunk.channel]
-            t, gamma = hopping[:, left.orbitals, right.orbitals], density[:, right.orbitals, left.orbitals]
+            t, gamma = hopping[:, left.rows, right.rows], density[:, right.columns, left.columns]
             if t[0].size <= 16 * len(B):
                 # Summing over k first is cheapest, unless many equivalent shells make the block large.
                 pairs = (t.reshape(len(t), -1).T @ gamma.reshape(len(t), -1)).reshape(

@@ -1,6 +1,7 @@
 """Filling the quasiparticle bands H_qp − μ = R̃† t R̃ + (λ − μ on the shells, −μ on the spectators).
 
 Here the basis at each k starts with the correlated orbitals, so that S is the same unit matrix everywhere.
+R takes the quasiparticle orbitals to the physical ones, and need not be square.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,8 +22,8 @@ CHUNK_ENTRIES = 2**15  # of one array in one chunk of k-points, so that the chun
 class Lattice:
     hopping: Array  # t[channel, k, band, band]. For a continuum, k holds t at x = 0 and at x = 1
     weights: Array  # [k]
-    correlated: int  # how many of the leading bands are the shells' orbitals
-    electrons: float
+    correlated: int  # how many of the leading bands are the shells' physical orbitals
+    electrons: float  # of the quasiparticles
     spin: Spin
     kT: float
     continuum: str | None = None  # "bethe" or "cubic", in place of a mesh
@@ -42,18 +43,18 @@ class Chunk:
     hopping: Array  # t[k, orbital, orbital] among the correlated orbitals
     energies: Array  # [k, state], from μ
     occupations: Array  # [k, state]
-    vectors: Array  # [k, band, state]
+    vectors: Array  # [k, quasiparticle orbital and then spectator, state]
     currents: Array  # S† t R̃ × vectors, [k, orbital, state]
 
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """The lattice step's result. Matrices are [channel, orbital, orbital], for one spin."""
+    """The lattice step's result. Matrices are for one spin."""
 
     lattice: Lattice
     chunks: list[Chunk]
-    density: Array  # Δ
-    kinetic: Array  # K
+    density: Array  # Δ[channel, quasiparticle, quasiparticle]
+    kinetic: Array  # K[channel, orbital, quasiparticle]
     grand_potential: float
     spectator_electrons: float
 
@@ -77,8 +78,8 @@ class Filling:
 
 
 def fill(lattice: Lattice, R: Array, levels: Array, mu: float) -> Filling:
-    """The lattice step at a given μ, for R and levels = λ − μ as [channel, orbital, orbital]."""
-    n, team = lattice.correlated, lattice.team
+    """The lattice step at a given μ, for R[channel, orbital, quasiparticle] and levels = λ − μ."""
+    (_, n, q), team = R.shape, lattice.team
 
     def solve(piece: tuple[int, Array, Array]) -> Chunk:
         channel, hopping, weights = piece
@@ -90,28 +91,29 @@ def fill(lattice: Lattice, R: Array, levels: Array, mu: float) -> Filling:
 
     chunks = team.map(solve, list(_pieces(lattice, R, levels, mu)))
     dtype = complex if team.size > 1 else np.result_type(lattice.hopping, R, levels)
-    matrices, sums = np.zeros((2, *R.shape), dtype=dtype), np.zeros(2)
+    matrices, sums = np.zeros((len(R), q + n, q), dtype=dtype), np.zeros(2)
     for chunk in chunks:
         weighted = chunk.weights[:, None] * chunk.occupations
-        orbitals = _by_orbital(chunk.vectors[:, :n])
+        orbitals = _by_orbital(chunk.vectors[:, :q])
         filled = dagger(orbitals * weighted.ravel()) / lattice.spin.degeneracy
-        matrices[0, chunk.channel] += orbitals @ filled
-        matrices[1, chunk.channel] += _by_orbital(chunk.currents) @ filled
+        matrices[chunk.channel, :q] += orbitals @ filled
+        matrices[chunk.channel, q:] += _by_orbital(chunk.currents) @ filled
         sums[0] += chunk.weights @ fermi.grand_potential(chunk.energies, lattice.kT).sum(axis=1)
         if lattice.spectators:
-            sums[1] += (weighted[:, None, :] * np.abs(chunk.vectors[:, n:]) ** 2).sum()
-    return Filling(lattice, chunks, *team.sum(matrices), *team.sum(sums).tolist())
+            sums[1] += (weighted[:, None, :] * np.abs(chunk.vectors[:, q:]) ** 2).sum()
+    matrices = team.sum(matrices)
+    return Filling(lattice, chunks, matrices[:, :q], matrices[:, q:], *team.sum(sums).tolist())
 
 
 def hamiltonian(hopping: Array, R: Array, levels: Array, mu: float) -> tuple[Array, Array]:
     """H_qp − μ for hopping[k, band, band], and the shells' rows of t R̃."""
-    n, size = len(R), hopping.shape[-1]
-    H = hopping.astype(np.result_type(hopping, R, levels))
-    H[:, :, :n] = times(hopping[:, :, :n], R)
-    current = H[:, :n].copy()
-    H[:, :n] = times(current.swapaxes(1, 2), R.conj()).swapaxes(1, 2)
-    H[:, :n, :n] += levels
-    H[:, range(n, size), range(n, size)] -= mu
+    (n, q), spectators = R.shape, hopping.shape[-1] - len(R)
+    current = np.concatenate([times(hopping[:, :n, :n], R), hopping[:, :n, n:]], axis=2)
+    H = np.empty((len(hopping), q + spectators, q + spectators), dtype=np.result_type(hopping, R, levels))
+    H[:, :q] = times(current.swapaxes(1, 2), R.conj()).swapaxes(1, 2)
+    H[:, :q, :q] += levels
+    if spectators:
+        H[:, q:, :q], H[:, q:, q:] = dagger(H[:, :q, q:]), hopping[:, n:, n:] - mu * np.eye(spectators)
     return H, current
 
 
@@ -137,7 +139,7 @@ def fermi_shift(filling: Filling, kT: float) -> float:
 
 def fill_to_count(lattice: Lattice, R: Array, levels: Array, mu: float) -> tuple[Filling, float]:
     """The lattice step for R and levels = λ, with μ found from the guess `mu` by the electron count."""
-    identity = np.eye(lattice.correlated)
+    identity = np.eye(levels.shape[-1])
     for attempt in range(60):
         filling = fill(lattice, R, levels - mu * identity, mu)
         shift = fermi_shift(filling, lattice.kT) if lattice.continuum is None else _step(filling)

@@ -1,25 +1,27 @@
 """One shell's local problem: its space of φ, its atomic Hamiltonian and the ansatz that restricts it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ldag.arrays import Array, components, matrix_function
+from ldag.arrays import Array, components
 from ldag.atom import fock
 from ldag.atom.spin import Spin
 from ldag.local.operators import Operators, operators_of
 from ldag.local.space import Space, space_of
-from ldag.symmetry.detect import Evidence, find_symmetry
-from ldag.symmetry.group import Group, diagonal_group
+from ldag.symmetry.detect import ShellData, find_symmetry
+from ldag.symmetry.group import Group
+from ldag.symmetry.representation import diagonal_representation
 
 ANSATZES = ("full", "simplified", "diagonal")
-SCATTERING_ENERGY = 3.4  # of two particles and two holes, in root-mean-square hoppings
-FIRST_REACH = 1.2  # the largest β × the spread of H that a start may have
+DEGENERATE_WITHIN = 1e-9  # atomic levels, relative to the largest
 
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
+    group: Group  # of the problem. That of the space is larger for a restricted ansatz
     operators: Operators
     interaction: Array  # H_int, flat
     atomic: Array  # H_int + l, flat
@@ -36,7 +38,8 @@ class Embedding:
 
     @property
     def is_restricted(self) -> bool:
-        return self.ansatz == "simplified" or (self.space.group.reversible and self.space.dtype.kind == "c")
+        is_complex = self.space.dtype.kind == "c"
+        return self.ansatz == "simplified" or (is_complex and self.space.physical.orbitals.reversible)
 
     def restrict(self, c: Array) -> Array:
         """The part of c[..., flat] that the ansatz and time reversal allow."""
@@ -44,61 +47,49 @@ class Embedding:
             return (c @ self._projectors.conj().T).real @ self._projectors
         return (c + self.space.time_reversed(c)) / 2 if self.is_restricted else c
 
+    def normalised(self, c: Array) -> Array:
+        c = self.restrict(c)
+        return c / np.linalg.norm(c)
+
+    def flat(self, v: Array) -> Array:
+        """The amplitudes of which v[..., :] is the real view."""
+        return np.ascontiguousarray(v).view(self.space.dtype)
+
+    def state(self, root: Array) -> Array:
+        """The normalised c for which φ φ† ∝ root², an operator of the physical side."""
+        return self.normalised(self.space.left(root, self.space.uncorrelated))
+
     def gauge_moves(self, c: Array) -> Array:
         """The changes of c that only rotate the quasiparticle orbitals, [i, flat]."""
         if self.ansatz == "simplified" or not len(self.operators.gauges):
             return np.zeros((0, len(c)), dtype=c.dtype)
-        return self.space.product(c, self.operators.gauges)
+        return self.space.right(c, self.operators.gauges)
 
     def expectation(self, flat: Array, c: Array) -> Array:
-        """Tr(φ† A φ) for each operator in flat[..., dimension]."""
-        return (flat @ self.space.product(c, self.space.adjoint(c)).conj()).real
+        """Tr(φ† A φ) for each physical operator in flat[..., :]."""
+        return (flat @ self.space.physical_density(c).conj()).real
 
-    def state(self, root: Array) -> Array:
-        """The normalised c of the operator φ ∝ root."""
-        c = self.restrict(root * np.sqrt(self.space.rows))
-        return c / np.linalg.norm(c)
+    def one_body(self, matrix: Array) -> Array:
+        """Σ matrix[α, β] c†_α c_β, flat."""
+        return components(self.group.physical.hermitian, matrix) @ self.operators.physical_densities
 
-    def uncorrelated(self, density: Array, basis: Array) -> Array:
-        """φ = √P⁰, which has this Δ and R = 1. `basis` is the one that the densities were built from."""
-        logit = matrix_function(lambda d: np.log(d / (1 - d)), density)
-        exponent = components(basis, logit) @ self.operators.densities
-        top = np.maximum(np.linalg.eigvalsh(logit), 0).sum()
-        return self.state(self.space.function(lambda x: np.exp((x - top) / 2), exponent))
-
-    def correlated(self, c: Array, mean_field: Array, width: float) -> Array:
-        """About (1 − β(H − mean_field)) c: perturbation theory, held back where it would go too far."""
-        space, fluctuation = self.space, self.atomic - mean_field
-        image = space.product(fluctuation, c)
-        mean = np.vdot(c, image).real
-        spread = max(float(np.linalg.norm(image - mean * c)), 1e-300)
-        beta = FIRST_REACH * np.tanh(spread / (SCATTERING_ENERGY * width * FIRST_REACH)) / spread
-        factor = space.function(lambda energy: np.exp(np.arcsinh(beta * (mean - energy))), fluctuation)
-        c = self.restrict(space.product(factor, c))
-        return c / np.linalg.norm(c)
-
-    def with_electrons(self, c: Array, electrons: float) -> Array:
-        """c × exp(a N), normalised, with the a that gives this mean."""
-        N, weights = np.arange(self.space.numbers.stop), np.bincount(self.space.electrons, np.abs(c) ** 2)
-        exponent = 0.0
-        for _ in range(60):
-            shifted = weights * np.exp(exponent * (N - electrons))
-            mean = shifted @ N / shifted.sum()
-            variance = shifted @ (N - mean) ** 2 / shifted.sum()
-            if abs(mean - electrons) < 1e-13 or variance < 1e-12 or abs(exponent) > 30:
-                break
-            exponent += np.clip((electrons - mean) / variance, -1, 1)
-        c = c * np.exp(exponent / 2 * (self.space.electrons - electrons))
-        return c / np.linalg.norm(c)
+    def atomic_inverse(
+        self, left: Array, right: Array, energy: float, floor: float
+    ) -> Callable[[Array], Array]:
+        """1/(|F − energy| + floor) on real views, for an F that acts on either side of φ alone."""
+        space = self.space
+        (atom, U), (bath, V) = space.physical.eigenstates(left), space.quasiparticle.eigenstates(right)
+        levels = np.abs(atom[space.diagonals[0]] + bath[space.diagonals[1]] - energy) + floor
+        return lambda v: space.divided(self.flat(v), levels, U, V).view(float)
 
     def ground_state(self, fields: Array, guess: Array) -> Array:
         """The lowest state of F = atomic + Σ fields_i O_i that the ansatz allows."""
         apply = self.operators.hamiltonian(self.atomic, fields)
-        dtype, top = self.space.dtype, np.vdot(guess, apply(guess)).real + 1
+        top = np.vdot(guess, apply(guess)).real + np.abs(fields).max()
 
         def shifted(v: Array) -> Array:
             # Every allowed state of interest lies below zero, where the forbidden ones are put.
-            allowed = self.restrict(np.ascontiguousarray(v).view(dtype))
+            allowed = self.restrict(self.flat(v))
             return self.restrict(apply(allowed) - top * allowed).view(float)
 
         size = len(guess.view(float))
@@ -109,20 +100,18 @@ class Embedding:
 
             F = LinearOperator((size, size), shifted, dtype=float)
             lowest = eigsh(F, 1, which="SA", v0=guess.view(float), tol=1e-11, ncv=min(size, 30))[1][:, 0]
-        c = np.ascontiguousarray(lowest).view(dtype)
-        return c * np.sign(np.vdot(c, guess) or 1)
+        return self.flat(lowest) * np.sign(np.vdot(self.flat(lowest), guess) or 1)
 
     @cached_property
     def _projectors(self) -> Array:
-        """The projectors on the eigenspaces of H_int, normalised, as [eigenspace, flat]."""
-        values, vectors = self.space.eigenstates(self.interaction)
-        keys = values + (np.ptp(values) + 1) * self.space.electrons
+        """The projectors on the eigenspaces of H_int, as normalised φ: [eigenspace, flat]."""
+        side = self.space.physical
+        values, vectors = side.eigenstates(self.interaction)
+        keys = values / (np.abs(values).max() or 1.0) + 3 * side.electrons  # 3 keeps the valences apart
         ordered = np.sort(keys)
-        starts = ordered[np.diff(ordered, prepend=-np.inf) > 1e-9 * (1 + np.abs(values).max())]
+        starts = ordered[np.diff(ordered, prepend=-np.inf) > DEGENERATE_WITHIN]
         masks = np.searchsorted(starts, keys, side="right") - 1 == np.arange(len(starts))[:, None]
-        projectors = self.space.product(vectors, masks * self.space.adjoint(vectors)) * np.sqrt(
-            self.space.rows
-        )
+        projectors = self.space.left(side.from_eigenstates(masks, vectors), self.space.uncorrelated)
         return projectors / np.linalg.norm(projectors, axis=1, keepdims=True)
 
 
@@ -130,17 +119,18 @@ def embedding(
     group: Group, tensor: Array, levels: Array, columns: Array | None, numbers: range, ansatz: str
 ) -> Embedding:
     """The local problem of a shell with this symmetry, keeping the electron numbers in `numbers`."""
-    operators = operators_of(space_of(group_of_ansatz(group, tensor, columns, ansatz), numbers), group)
-    interaction = operators.space.two_body(fock.with_spin(tensor))
-    crystal_field = components(group.hermitian, levels) @ operators.densities
-    return Embedding(operators, interaction, interaction + crystal_field, ansatz)
+    operators = operators_of(space_of(_group_of_ansatz(group, tensor, columns, ansatz), numbers), group)
+    interaction = operators.space.physical.two_body(fock.with_spin(tensor))
+    crystal_field = components(group.physical.hermitian, levels) @ operators.physical_densities
+    return Embedding(group, operators, interaction, interaction + crystal_field, ansatz)
 
 
-def group_of_ansatz(group: Group, tensor: Array, columns: Array | None, ansatz: str) -> Group:
+def _group_of_ansatz(group: Group, tensor: Array, columns: Array | None, ansatz: str) -> Group:
     """What φ commutes with. A restricted φ has more symmetry than the problem."""
+    modes = group.physical.modes
     if ansatz == "diagonal":
-        return diagonal_group(group.spin, group.modes)
+        return Group.plain(diagonal_representation(group.spin, modes))
     if ansatz == "simplified":
-        nothing = np.zeros((1, group.modes, group.modes))
-        return find_symmetry(Evidence(nothing, tensor, columns, Spin.DEGENERATE, None, 1e-9), "auto")[0]
+        atom = ShellData(np.zeros((1, modes, modes)), tensor, columns, Spin.DEGENERATE, None, 0.0)
+        return Group.plain(find_symmetry(atom, "auto")[0])
     return group

@@ -4,50 +4,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, dagger, matrix_function
+from ldag.arrays import Array, combine, dagger, matrix_function
 from ldag.atom.double_counting import DoubleCounting
-from ldag.local.embedding import Embedding
+from ldag.local.embedding import DEGENERATE_WITHIN, Embedding
+from ldag.local.operators import charge_matrices
 
-DEGENERATE_WITHIN = 1e-9  # relative to the largest atomic energy
-BIAS = 1e-7  # the field that picks a direction for a moment, in the same unit
+BIAS = 1e-7  # the field that picks a direction for a moment, relative to the largest atomic energy
+MOST_ROUNDS = 12  # in which the moment and its double counting settle
+GRID_POINTS, REFINEMENTS = 9, 5  # of the search for μ in the gap: each refinement narrows it four times
 
 
 @dataclass(frozen=True, eq=False)
 class Localised:
     electrons: int
-    y: Array
+    density: Array  # Δ
+    potential: Array  # V_dc of each charge
     energy: float  # ⟨H_int + l⟩ − E_dc
     gap: tuple[float, float]  # the μ at which an electron would leave, and enter
     amplitudes: Array | None  # c, on the rank that holds the shell
 
 
 def localise(
-    embedding: Embedding, electrons: int, counting: DoubleCounting, places: list[int], polarisation: Array
+    embedding: Embedding, electrons: int, counting: DoubleCounting, polarisation: Array
 ) -> Localised:
-    """`polarisation` is the moment to start from, in the components that follow the charge in `places`."""
-    space, operators = embedding.space, embedding.operators
-    size, charges = 1 + np.abs(embedding.atomic).max(), np.zeros(4)
+    """`polarisation` is the moment to start from, in the components that the type of spin allows."""
+    side, operators = embedding.space.physical, embedding.operators
+    size, charges = np.abs(embedding.atomic).max() or 1.0, np.zeros(4)
+    places = charge_matrices(embedding.group.physical)[1]
     charges[places] = [electrons, *polarisation]
-    bias = BIAS * size * np.append(0, polarisation) / max(float(np.linalg.norm(polarisation)), 1e-12)
-    for _ in range(12):
+    bias = BIAS * size * np.append(0, polarisation) / (np.linalg.norm(polarisation) or 1.0)
+    for _ in range(MOST_ROUNDS):
         potential = counting.potential(charges)[places]
-        values, vectors = space.eigenstates(embedding.atomic - (potential + bias) @ operators.charges)
-        lowest = {N: values[space.electrons == N].min() for N in space.numbers}
-        chosen = (space.electrons == electrons) & (values < lowest[electrons] + DEGENERATE_WITHIN * size)
-        c = embedding.state(space.product(vectors, chosen * space.adjoint(vectors)))
+        values, vectors = side.eigenstates(embedding.atomic - (potential + bias) @ operators.charges)
+        lowest = {N: values[side.electrons == N].min() for N in side.numbers}
+        chosen = (side.electrons == electrons) & (values < lowest[electrons] + DEGENERATE_WITHIN * size)
+        c = embedding.state(side.from_eigenstates(chosen, vectors))
         y = operators.measure(c)
         charges[places] = y[operators.parts[2]]
-        if np.abs(counting.potential(charges)[places] - potential).max() < 1e-10:
+        if np.abs(counting.potential(charges)[places] - potential).max() < DEGENERATE_WITHIN * size:
             break
     gap = (
         lowest[electrons] - lowest.get(electrons - 1, np.inf),
         lowest.get(electrons + 1, np.inf) - lowest[electrons],
     )
+    density = combine(y[operators.parts[1]], embedding.group.quasiparticle.hermitian)
     energy = float(embedding.expectation(embedding.atomic, c)) - counting.energy(charges)
-    return Localised(electrons, y, energy, gap, c)
+    return Localised(electrons, density, counting.potential(charges)[places], energy, gap, c)
 
 
-def stays_localised(embedding: Embedding, state: Localised, gain: Array, potential: Array) -> bool:
+def stays_localised(embedding: Embedding, state: Localised, gain: Array) -> bool:
     """Brinkman and Rice's criterion: a small hybridisation y gains y·gain y/4 in hopping, and costs y·χ⁻¹y/4.
 
     χ = Σ |⟨m|O|c⟩|²/(E_m − E_0) is taken at the μ in the gap that favours the insulator most.
@@ -56,19 +61,18 @@ def stays_localised(embedding: Embedding, state: Localised, gain: Array, potenti
     if not low < high or np.isinf(high - low):
         return low < high
     assert c is not None
-    atomic = embedding.atomic - potential @ operators.charges
-    values, vectors = space.eigenstates(atomic)
+    atomic = embedding.atomic - state.potential @ operators.charges
+    values, vectors = space.physical.eigenstates(atomic)
     root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), gain)
-    moved = space.product(space.adjoint(vectors), root @ operators.images(c)[operators.parts[0]])
-    reached = (np.abs(moved).max(axis=0) > 1e-9) & (space.electrons != state.electrons)
+    moved = space.left(space.physical.adjoint(vectors), root @ operators.images(c)[operators.parts[0]])
+    reached = np.abs(space.electrons - state.electrons) == 1
     moved, added = moved[:, reached], space.electrons[reached] - state.electrons
-    costs = values[reached] - embedding.expectation(atomic, c)
-    for _ in range(5):
-        grid = np.linspace(low, high, 9)
+    costs = values[space.diagonals[0]][reached] - embedding.expectation(atomic, c)
+    for _ in range(REFINEMENTS):
+        grid = np.linspace(low, high, GRID_POINTS)
         responses = moved / np.maximum(costs - grid[1:-1, None, None] * added, 1e-300) @ dagger(moved)
         largest = np.linalg.eigvalsh(responses.real)[:, -1]
-        # One round settles all but the cases near the threshold.
-        if not 1 < largest.min() < 1.5:
-            break
+        if largest.min() <= 1:
+            return True
         low, high = grid[largest.argmin()], grid[largest.argmin() + 2]
-    return bool(largest.min() <= 1)
+    return False

@@ -18,7 +18,7 @@ def multiplets(
     embedding: Embedding, c: Array, levels: Array, frame: Array, columns: Array | None
 ) -> tuple[Multiplet, ...]:
     """Levels of H_int and the spherical spin-orbit part of l: the crystal field does not split them here."""
-    space, atom, moments = embedding.space, embedding.interaction, {}
+    space, atom, moments = embedding.space.physical, embedding.interaction, {}
     if columns is not None and np.abs(L := both_spins(shell_angular_momentum(columns))).max() > 1e-9:
         L, S, coupling = (
             dagger(frame) @ m @ frame for m in (L, pauli(columns.shape[1]) / 2, spin_orbit(columns))
@@ -30,7 +30,7 @@ def multiplets(
             # The t2g orbitals act as l = 1 with the opposite sign.
             moments["J"] = S + (L if columns.shape[1] == len(columns) else -L)
     squares = {
-        name: space.squared(v) for name, v in moments.items() if _is_invariant(v, space.group.generators)
+        name: space.squared(v) for name, v in moments.items() if _is_invariant(v, space.orbitals.generators)
     }
     squares["S"] = space.spin_squared
     size = 1 + np.abs(atom).max()
@@ -40,12 +40,14 @@ def multiplets(
     def per_state(left: Array, right: Array) -> Array:
         return space.product(space.adjoint(left), right)[diagonal].real
 
-    diagonal = np.concatenate([block.diagonal() for block in space.blocks(np.arange(space.dimension))])
+    diagonal = np.concatenate([block.diagonal() for block in space.places])
     images = {name: space.product(flat, vectors) for name, flat in squares.items()}
     means = {name: per_state(vectors, image) for name, image in images.items()}
     spreads = {name: per_state(image, image) - means[name] ** 2 for name, image in images.items()}
-    overlap = space.product(space.adjoint(c), vectors)
-    weights, energies = per_state(overlap, overlap), per_state(vectors, space.product(atom, vectors))
+    weights, energies = (
+        per_state(vectors, space.product(flat, vectors))
+        for flat in (embedding.space.physical_density(c), atom)
+    )
     electrons, rows, values = space.electrons[diagonal], space.rows[diagonal], values[diagonal]
     order = np.lexsort((values, electrons))
     breaks = np.flatnonzero((np.diff(values[order]) > 1e-9 * size) | (np.diff(electrons[order]) != 0)) + 1

@@ -9,13 +9,13 @@ from ldag.arrays import Array, combine, components, dagger, hermitian_part, over
 from ldag.symmetry.group import Group
 
 EDGE = 1e-7  # an orbital with less of an electron or a hole than this is empty or full
-PARTLY_FILLED = 0.01
+PARTLY_FILLED = 0.01  # Δ(1 − Δ) of the orbitals whose Z decides the phase
 LOCALISED_Z = 1e-7  # below this, the quasiparticle weight has collapsed to zero
 
 
 @dataclass(frozen=True, eq=False)
 class Renormalisation:
-    """Private matrices are written in the eigenvectors of Δ."""
+    """A matrix called natural has the eigenvectors of Δ as the basis of its quasiparticle side."""
 
     group: Group
     X: Array
@@ -24,8 +24,8 @@ class Renormalisation:
 
     @classmethod
     def of(cls, group: Group, hybridisations: Array, densities: Array) -> "Renormalisation":
-        fillings, orbitals = np.linalg.eigh(combine(densities, group.hermitian))
-        return cls(group, combine(hybridisations / 2, group.general), fillings, orbitals)
+        fillings, orbitals = np.linalg.eigh(combine(densities, group.quasiparticle.hermitian))
+        return cls(group, combine(hybridisations / 2, group.intertwiners), fillings, orbitals)
 
     @property
     def is_inside(self) -> bool:
@@ -37,7 +37,7 @@ class Renormalisation:
 
     @cached_property
     def R(self) -> Array:
-        return self.X @ self.orbitals / self.s @ dagger(self.orbitals)
+        return self.natural_R @ dagger(self.orbitals)
 
     @property
     def density(self) -> Array:
@@ -55,34 +55,34 @@ class Renormalisation:
     @cached_property
     def natural_directions(self) -> tuple[Array, Array]:
         """Directions B of λ that diagonalise Tr(B s B s), as rows, and the roots of those values."""
-        scaled = self._hermitian * np.sqrt(np.outer(self.s, self.s))
+        scaled = self.natural_hermitian * np.sqrt(np.outer(self.s, self.s))
         values, vectors = np.linalg.eigh(overlaps(scaled, scaled))
         return vectors.T, np.sqrt(np.maximum(values, 1e-15))
 
     @cached_property
     def slopes(self) -> Array:
         """∂(components of R)/∂(hybridisations, densities)."""
-        return overlaps(self._general, self._dR)
+        return overlaps(self.natural_intertwiners, self.natural_dR)
 
-    def fields(self, gradient: Array) -> Array:
+    def fields(self, gradient: Array) -> tuple[Array, Array]:
         """gradient @ slopes: D and λ − h. As matrices, they keep a nearly empty orbital's rounding apart."""
-        D, pulled = self._pulled(gradient)
-        shift = pulled * (1 - self.fillings[:, None] - self.fillings)
-        return np.concatenate([components(self._general, D), -components(self._hermitian, shift)])
+        D, of_s = self._multipliers(gradient)
+        shift = of_s * (1 - self.fillings[:, None] - self.fillings)
+        return components(self.natural_intertwiners, D), -components(self.natural_hermitian, shift)
 
-    def _pulled(self, gradient: Array) -> tuple[Array, Array]:
+    def _multipliers(self, gradient: Array) -> tuple[Array, Array]:
         """D = K s⁻¹, and (D†R + R†D)_ij/(s_i + s_j)."""
-        D = combine(gradient / 2, self._general) / self.s
-        return D, 2 * hermitian_part(dagger(D) @ self._R) / (self.s[:, None] + self.s)
+        D = combine(gradient / 2, self.natural_intertwiners) / self.s
+        return D, 2 * hermitian_part(dagger(D) @ self.natural_R) / (self.s[:, None] + self.s)
 
     def curvature(self, gradient: Array) -> Array:
         """Σ_j gradient_j ∂²R_j, over the same variables."""
-        (D, pulled), count = self._pulled(gradient), len(self._general)
-        mixed = -2 * overlaps(self._dR, D @ self._ds)
+        (D, of_s), count = self._multipliers(gradient), len(self.natural_intertwiners)
+        mixed = -2 * overlaps(self.natural_dR, D @ self._ds)
         result = np.zeros((len(mixed), len(mixed)))
         result[:, count:] = mixed
-        result[count:, count:] += overlaps(self._hermitian @ pulled, self._hermitian)
-        result[count:, count:] += overlaps(self._ds @ pulled, self._ds)
+        result[count:, count:] += overlaps(self.natural_hermitian @ of_s, self.natural_hermitian)
+        result[count:, count:] += overlaps(self._ds @ of_s, self._ds)
         return result + result.T
 
     def metric(self, *, bounds_only: bool = False) -> tuple[float, Array]:
@@ -94,13 +94,14 @@ class Renormalisation:
         chosen = (self.s**2 < EDGE if bounds_only else np.ones(len(self.s))) / (2 * len(self.s))
         slopes = chosen * (1 - 2 * self.fillings) / self.s**2
         constant = bounds_only + float(chosen @ (1 / (1 - self.fillings)))
-        return constant, np.einsum("iaa,a->i", self._hermitian, slopes).real
+        return constant, np.einsum("iaa,a->i", self.natural_hermitian, slopes).real
 
     @cached_property
     def localised(self) -> tuple[Array, Array]:
         """The physical and the quasiparticle orbitals that R does not reach, as columns."""
         left, values, right = np.linalg.svd(self.R)
-        return left[:, values**2 < LOCALISED_Z], dagger(right[values**2 < LOCALISED_Z])
+        rank = np.count_nonzero(values**2 >= LOCALISED_Z)
+        return left[:, rank:], dagger(right[rank:])
 
     @property
     def flat_fillings(self) -> Array:
@@ -110,7 +111,7 @@ class Renormalisation:
     @cached_property
     def partial_weights(self) -> Array:
         """The eigenvalues of Z on the orbitals that are neither empty nor full."""
-        columns = self.R @ self.orbitals[:, self.s**2 > PARTLY_FILLED]
+        columns = self.natural_R[:, self.s**2 > PARTLY_FILLED]
         return np.linalg.eigvalsh(dagger(columns) @ columns)
 
     @property
@@ -120,28 +121,33 @@ class Renormalisation:
     @property
     def inwards(self) -> Array:
         """The components of the change of Δ that leads away from its bounds."""
-        return np.einsum("iaa,a->i", self._hermitian, np.sign(0.5 - self.fillings) * (self.s**2 < EDGE)).real
+        return np.einsum(
+            "iaa,a->i", self.natural_hermitian, np.sign(0.5 - self.fillings) * (self.s**2 < EDGE)
+        ).real
 
     @cached_property
     def components(self) -> Array:
-        return components(self.group.general, self.R)
+        return components(self.group.intertwiners, self.R)
 
     @cached_property
-    def _general(self) -> Array:
-        return dagger(self.orbitals) @ self.group.general @ self.orbitals
-
-    @property
-    def _hermitian(self) -> Array:
-        return self._general[: len(self.group.hermitian)]
+    def natural_intertwiners(self) -> Array:
+        return self.group.intertwiners @ self.orbitals
 
     @cached_property
-    def _R(self) -> Array:
-        return dagger(self.orbitals) @ self.X @ self.orbitals / self.s
+    def natural_hermitian(self) -> Array:
+        return dagger(self.orbitals) @ self.group.quasiparticle.hermitian @ self.orbitals
+
+    @cached_property
+    def natural_R(self) -> Array:
+        return self.X @ self.orbitals / self.s
 
     @cached_property
     def _ds(self) -> Array:
-        return self._hermitian * (1 - self.fillings[:, None] - self.fillings) / (self.s[:, None] + self.s)
+        return (
+            self.natural_hermitian * (1 - self.fillings[:, None] - self.fillings) / (self.s[:, None] + self.s)
+        )
 
     @cached_property
-    def _dR(self) -> Array:
-        return np.concatenate([self._general / 2, -self._R @ self._ds]) / self.s
+    def natural_dR(self) -> Array:
+        """∂R/∂(hybridisations, densities)."""
+        return np.concatenate([self.natural_intertwiners / 2, -self.natural_R @ self._ds]) / self.s

@@ -1,181 +1,143 @@
-"""The symmetry-reduced space of φ.
+"""The symmetry-reduced space of φ: for each sector, one block [physical copy, quasiparticle copy].
 
-By Schur's lemma, an operator that commutes with the group is one small matrix for each sector. We store
-those matrices end to end, as a flat array. For φ itself each is scaled by √rows, so that the flat array is
-the paper's vector c.
+Each block is scaled by √rows, so that the flat array is the paper's vector c. Operators of the physical side
+multiply φ from the left, and those of the quasiparticle side from the right.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ldag.arrays import Array, dagger, matrix_function
+from ldag.arrays import Array, dagger
 from ldag.atom import fock
-from ldag.atom.spin import pauli
+from ldag.local.blocks import Batches, Layout, batched, multiplied
+from ldag.local.side import Side
 from ldag.symmetry.group import Group
-from ldag.symmetry.irreps import Sector, sectors
+from ldag.symmetry.irreps import sectors
 
 
 @lru_cache(maxsize=24)
 def space_of(group: Group, numbers: range) -> "Space":
-    """The space for these electron numbers. It is kept, so that a loop builds it once."""
-    return Space(group, numbers, tuple(sectors(group, numbers)))
+    """The space for these physical electron numbers. It is kept, so that a loop builds it once."""
+    left, right = zip(*sectors(group, numbers), strict=True)
+    physical = Side.of(group.physical, left)
+    return Space.between(physical, physical if group.is_plain else Side.of(group.quasiparticle, right))
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
-    group: Group
-    numbers: range
-    sectors: tuple[Sector, ...]
+class Space(Layout):
+    """Sector i of one side has the irreducible representation of sector i of the other."""
+
+    physical: Side
+    quasiparticle: Side
+
+    @classmethod
+    def between(cls, physical: Side, quasiparticle: Side) -> "Space":
+        pairs = zip(physical.sectors, quasiparticle.sectors, strict=True)
+        return cls(tuple((left.copies, right.copies) for left, right in pairs), physical, quasiparticle)
 
     @cached_property
-    def spans(self) -> list[slice]:
-        """Where each sector's matrix stands in a flat array."""
-        ends = np.cumsum([0] + [sector.copies**2 for sector in self.sectors]).tolist()
-        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+    def group(self) -> Group:
+        return Group(self.physical.orbitals, self.quasiparticle.orbitals)
 
     @property
-    def dimension(self) -> int:
-        return self.spans[-1].stop
+    def numbers(self) -> range:
+        return self.physical.numbers
 
     @property
     def dtype(self) -> np.dtype:
-        return self.sectors[0].vectors.dtype
-
-    @cached_property
-    def batches(self) -> list[Array]:
-        """Flat indices [sector, copy, copy] of the sectors of each size, to treat those in one call."""
-        by_size: dict[int, list[Array]] = {}
-        for sector, span in zip(self.sectors, self.spans, strict=True):
-            places = np.arange(span.start, span.stop).reshape(sector.copies, -1)
-            by_size.setdefault(sector.copies, []).append(places)
-        return [np.array(places) for places in by_size.values()]
+        return self.physical.dtype
 
     @cached_property
     def electrons(self) -> Array:
-        """N at each flat index."""
-        return np.concatenate([np.full(s.copies**2, s.electrons) for s in self.sectors])
+        """The physical N at each flat index."""
+        return self.physical.electrons[self.diagonals[0]]
 
     @cached_property
-    def rows(self) -> Array:
-        """The dimension of the irreducible representation at each flat index."""
-        return np.concatenate([np.full(s.copies**2, s.rows) for s in self.sectors])
+    def diagonals(self) -> tuple[Array, Array]:
+        """For each amplitude (i, j): the place of (i, i) on the physical side, and of (j, j) on the other."""
+        pairs = zip(self.physical.places, self.quasiparticle.places, strict=True)
+        grids = [np.meshgrid(left.diagonal(), right.diagonal(), indexing="ij") for left, right in pairs]
+        return np.concatenate([g[0].ravel() for g in grids]), np.concatenate([g[1].ravel() for g in grids])
 
     @cached_property
-    def identity(self) -> Array:
-        return np.concatenate([np.eye(s.copies, dtype=self.dtype).ravel() for s in self.sectors])
-
-    @cached_property
-    def spin_squared(self) -> Array:
-        return self.squared(pauli(self.group.modes // 2) / 2)
-
-    def blocks(self, flat: Array) -> Iterator[Array]:
-        """Views of each sector's matrix in flat[..., dimension]."""
-        for sector, span in zip(self.sectors, self.spans, strict=True):
-            yield flat[..., span].reshape(*flat.shape[:-1], sector.copies, sector.copies)
-
-    def reduced(self, operator: Callable[[int], Array]) -> Array:
-        """The flat form of an operator's invariant part, given its Fock matrix for each N."""
-        if self.group.keeps_interaction:
-            # Every operator of the problem is then invariant already, and one row tells all.
-            parts = [(dagger(W) @ operator(N) @ W)[inside] for N, (W, inside) in self._first_rows.items()]
-        else:
-            matrices = {N: operator(N) for N in self.numbers}
-            rows = ((s.vectors.swapaxes(0, 1), matrices[s.electrons]) for s in self.sectors)
-            parts = [(dagger(W) @ matrix @ W).mean(axis=0).ravel() for W, matrix in rows]
-        flat = np.concatenate(parts)
-        return flat.real.copy() if self.dtype.kind == "f" else flat.astype(complex)
-
-    def one_body(self, matrices: Array) -> Array:
-        """The flat forms of Σ matrix[a, b] f†_a f_b for the invariant part of each matrix of a stack."""
-        flats = [self.reduced(partial(fock.one_body, m)) for m in self.group.symmetrised(matrices)]
-        return np.array(flats, dtype=self.dtype).reshape(len(matrices), self.dimension)
-
-    def two_body(self, tensor: Array) -> Array:
-        """The flat form of ½ Σ tensor[a, b, c, d] f†_a f†_b f_d f_c, over spin-orbitals."""
-        pairs = fock.pair_matrix(tensor)
-        return self.reduced(lambda N: fock.two_body(pairs, self.group.modes, N))
-
-    def squared(self, vector: Array) -> Array:
-        """The flat form of the square of a one-body vector operator [3, spin-orbital, spin-orbital]."""
-        pairs = self.two_body(2 * np.einsum("iac,ibd->abcd", vector, vector))
-        return pairs + self.one_body((vector @ vector).sum(axis=0)[None])[0]
-
-    def product(self, left: Array, right: Array) -> Array:
-        """The operator product, of which one may be a stack."""
-        if len(self.batches) == 1 and self.dimension == len(self.sectors):
-            return left * right
-        result = np.empty(max(left.shape, right.shape, key=len), dtype=self.dtype)
-        for places in self.batches:
-            result[..., places] = left[..., places] @ right[..., places]
-        return result
-
-    def adjoint(self, flat: Array) -> Array:
-        return flat[..., self._transposed].conj()
-
-    def function(self, function: Callable[[Array], Array], flat: Array) -> Array:
-        """f(A) of a Hermitian operator."""
-        result = np.empty_like(flat)
-        for places in self.batches:
-            result[places] = matrix_function(function, flat[places])
-        return result
-
-    def eigenstates(self, flat: Array) -> tuple[Array, Array]:
-        """A = U diag(ε) U†, as U and an array that holds ε_i in every entry (i, j)."""
-        values, vectors = np.empty(self.dimension), np.empty_like(flat)
-        for places in self.batches:
-            energies, vectors[places] = np.linalg.eigh(flat[places])
-            values[places] = energies[..., None]
-        return values, vectors
-
-    def divided(self, flat: Array, divisors: Array, left: Array, right: Array) -> Array:
-        """flat[..., dimension] divided entry by entry, in the bases `left` and `right`."""
-        result = np.empty_like(flat)
-        for places in self.batches:
-            U, V = left[places], right[places]
-            result[..., places] = U @ (dagger(U) @ flat[..., places] @ V / divisors[places]) @ dagger(V)
-        return result
-
-    def time_reversed(self, flat: Array) -> Array:
-        """Θ A Θ⁻¹ of flat[..., dimension]."""
-        result = np.empty_like(flat)
-        for block, (partner, turn) in zip(self.blocks(flat), self._time_partners, strict=True):
-            result[..., self.spans[partner]] = (turn @ block.conj() @ dagger(turn)).reshape(
-                *flat.shape[:-1], turn.size
+    def uncorrelated(self) -> Array:
+        """The φ, not normalised, that gives each physical configuration to the same quasiparticles."""
+        M, extra, blocks = self.group.physical.modes, self.group.extra_electrons, []
+        for left, right in zip(self.physical.sectors, self.quasiparticle.sectors, strict=True):
+            partners = fock.states(M, left.electrons) | (2**extra - 1) << M
+            places = np.searchsorted(fock.states(self.group.quasiparticle.modes, right.electrons), partners)
+            blocks.append(
+                np.sqrt(left.rows) * (dagger(left.vectors[:, 0]) @ right.vectors[places, 0]).ravel()
             )
+        return np.concatenate(blocks)
+
+    @cached_property
+    def from_left(self) -> Batches:
+        return batched(self.places, self.physical.places, self.places)
+
+    @cached_property
+    def from_right(self) -> Batches:
+        return batched(self.places, self.places, self.quasiparticle.places)
+
+    def left(self, operator: Array, c: Array) -> Array:
+        """A φ. One of the two may be a stack."""
+        return multiplied(operator, c, self.from_left, self.dimension)
+
+    def right(self, c: Array, operator: Array) -> Array:
+        """φ B. One of the two may be a stack."""
+        return multiplied(c, operator, self.from_right, self.dimension)
+
+    def physical_density(self, c: Array) -> Array:
+        """φ φ†, scaled so that ⟨A⟩ is its scalar product with the flat A."""
+        return multiplied(c, c.conj(), self._densities[0], self.physical.dimension)
+
+    def quasiparticle_density(self, c: Array) -> Array:
+        """The same for φ† φ."""
+        return multiplied(c.conj(), c, self._densities[1], self.quasiparticle.dimension)
+
+    def divided(self, c: Array, divisors: Array, left: Array, right: Array) -> Array:
+        """c[..., dimension] divided entry by entry, in the bases `left` and `right` of the two sides."""
+        result = np.empty_like(c)
+        for (places, own, _), (_, _, other) in zip(self.from_left, self.from_right, strict=True):
+            U, V = left[own], right[other]
+            result[..., places] = U @ (dagger(U) @ c[..., places] @ V / divisors[places]) @ dagger(V)
+        return result
+
+    def time_reversed(self, c: Array) -> Array:
+        """Θ φ Θ⁻¹ of c[..., dimension]."""
+        result = np.empty_like(c)
+        for block, (partner, left, right) in zip(self.blocks(c), self._time_partners, strict=True):
+            image = left @ block.conj() @ dagger(right)
+            result[..., self.spans[partner]] = image.reshape(*c.shape[:-1], len(left) * len(right))
         return result
 
     @cached_property
-    def _transposed(self) -> Array:
-        return np.concatenate([block.T.ravel() for block in self.blocks(np.arange(self.dimension))])
+    def _densities(self) -> tuple[Batches, Batches]:
+        transposed = [block.T for block in self.places]
+        return (
+            batched(self.physical.places, self.places, transposed),
+            batched(self.quasiparticle.places, transposed, self.places),
+        )
 
     @cached_property
-    def _first_rows(self) -> dict[int, tuple[Array, Array]]:
-        """For each N: the first row of all its sectors side by side, and the mask of the diagonal blocks."""
-        found = {}
-        for N in self.numbers:
-            own = [sector for sector in self.sectors if sector.electrons == N]
-            labels = np.repeat(np.arange(len(own)), [sector.copies for sector in own])
-            found[N] = np.hstack([sector.vectors[:, 0] for sector in own]), labels[:, None] == labels
-        return found
-
-    @cached_property
-    def _time_partners(self) -> list[tuple[int, Array]]:
-        reversals = dict(fock.transformations(self.group.reversal, self.numbers))
-        partners = []
-        for sector in self.sectors:
-            image = reversals[sector.electrons] @ sector.vectors[:, 0].conj()
+    def _time_partners(self) -> list[tuple[int, Array, Array]]:
+        """For each sector: the one that Θ takes it to, and how it turns the copies on either side."""
+        sides, partners = (self.physical, self.quasiparticle), []
+        reversals = {s: dict(fock.transformations(s.orbitals.reversal, s.numbers)) for s in set(sides)}
+        for i, sector in enumerate(self.physical.sectors):
+            images = [reversals[s][s.sectors[i].electrons] @ s.sectors[i].vectors[:, 0].conj() for s in sides]
             overlap = {
-                i: np.linalg.norm(np.tensordot(image[:, 0].conj(), other.vectors, 1), axis=1)
-                for i, other in enumerate(self.sectors)
+                j: np.linalg.norm(np.tensordot(images[0][:, 0].conj(), other.vectors, 1), axis=1)
+                for j, other in enumerate(self.physical.sectors)
                 if other.electrons == sector.electrons
             }
-            partner = max(overlap, key=lambda i: overlap[i].max())
+            partner = max(overlap, key=lambda j: overlap[j].max())
             row = overlap[partner].argmax()
-            partners.append(
-                (partner, dagger(self.sectors[partner].vectors[:, row]) @ image / overlap[partner][row])
+            left, right = (
+                dagger(side.sectors[partner].vectors[:, row]) @ image / overlap[partner][row]
+                for side, image in zip(sides, images, strict=True)
             )
+            partners.append((partner, left, right))
         return partners

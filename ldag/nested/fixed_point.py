@@ -7,13 +7,13 @@ import numpy as np
 
 from ldag.arrays import Array, combine, components, dagger
 from ldag.local.renormalisation import Renormalisation
+from ldag.minimiser.free_energy import Point, renormalisations
 from ldag.nested.recursion import Linearised, Recursion, Step
 from ldag.nested.steps import without_collapse
-from ldag.solvers.functional import Point, renormalisations
-from ldag.solvers.problem import Problem, Slot
+from ldag.system.problem import Impurity, Problem
 
 FORWARD_STEPS = 50  # of the recursion at one n⁰, for each of `max_iterations`
-RIGID = 1e5  # a spring that lets the density go by no more than rounding once its anchor has caught up
+RIGID = 1e5  # a ρ that lets the density go by no more than rounding once its centre has caught up
 LONGEST_CHANGE = 0.3  # of R
 LEAST_FRACTION = 0.3  # of R that one step of Newton's method must leave
 
@@ -25,7 +25,7 @@ class Scheme:
     newton: bool
     descending: bool  # keep the energy falling. Without that, Newton's method also finds saddle points
     most_steps: int
-    sliding: bool = False  # move the springs' anchors along, so that n⁰ is met exactly
+    sliding: bool = False  # move the regularisers' centres along, so that n⁰ is met exactly
 
 
 def first_step(problem: Problem, c: Array, y: Array, z: Array, *, hermitian: bool) -> Step | None:
@@ -75,13 +75,13 @@ def _forward_step(recursion: Recursion, step: Step, accuracy: float) -> Step | N
 def _newton_step(recursion: Recursion, step: Step, descending: bool, accuracy: float) -> Step | None:
     """R ← R + (1 − Jacobian)⁻¹ (T[R] − R). None if that does not lower the energy."""
     step, hessian, after = step.with_responses(0.01), step.before.expansion.hessian, step.after.point
-    linear = Linearised.of(step, recursion.ties, hessian)
+    linear = Linearised.of(step, recursion.constraints, hessian)
     gaps = np.maximum(np.abs(1 - linear.eigenvalues), 0.3 * step.change)
     gaps = gaps if descending else np.copysign(gaps, 1 - linear.eigenvalues)
     beyond = -linear.modes @ (linear.modes.T @ hessian @ (after.y - step.before.point.y) / gaps)
-    # What rounding, inexact steps and an anchor that has slid may add to the energy.
+    # What rounding, inexact steps and an centre that has slid may add to the energy.
     slack = step.noise + accuracy**2 * recursion.problem.system.scale
-    slack += abs((recursion.anchor - step.recursion.anchor) @ step.slip)
+    slack += abs((recursion.centre - step.recursion.centre) @ step.slip)
     for length in (1.0, 0.3):
         following = recursion.from_guess(step, shifted(recursion.problem, after, length * beyond), accuracy)
         if following is not None and (not descending or following.value < step.value + slack):
@@ -92,25 +92,27 @@ def _newton_step(recursion: Recursion, step: Step, descending: bool, accuracy: f
 def shifted(problem: Problem, point: Point, move: Array) -> Array:
     """y + move at fixed n⁰, with R changing by a limited amount."""
     y = point.y + move / max(1.0, largest_change(problem, point, move) / LONGEST_CHANGE)
-    for slot, site, new in zip(problem.slots, point.sites, renormalisations(problem, y), strict=True):
-        y[slot.parts[0]] = hybridisations(site, without_collapse(site.R, new.R, LEAST_FRACTION))
+    for impurity, site, new in zip(
+        problem.impurities, point.sites, renormalisations(problem, y), strict=True
+    ):
+        y[impurity.hybridisations] = hybridisations(site, without_collapse(site.R, new.R, LEAST_FRACTION))
     return y
 
 
 def hybridisations(site: Renormalisation, R: Array) -> Array:
     """The part of y that gives this R at the site's density."""
-    return 2 * components(site.group.general, R @ (site.orbitals * site.s) @ dagger(site.orbitals))
+    return 2 * components(site.group.intertwiners, R @ (site.orbitals * site.s) @ dagger(site.orbitals))
 
 
-def change_of_R(slot: Slot, site: Renormalisation, move: Array) -> Array:
+def change_of_R(impurity: Impurity, site: Renormalisation, move: Array) -> Array:
     """To first order in a move of y."""
-    return combine(site.slopes @ move[slot.y.start : slot.parts[1].stop], site.group.general)
+    return combine(site.slopes @ move[impurity.y.start : impurity.densities.stop], site.group.intertwiners)
 
 
 def largest_change(problem: Problem, point: Point, move: Array) -> float:
     """Of an entry of R. Empty and full orbitals hardly count."""
     changes = (
-        change_of_R(slot, site, move) @ site.orbitals * np.minimum(1, 30 * site.s)
-        for slot, site in zip(problem.slots, point.sites, strict=True)
+        change_of_R(impurity, site, move) @ site.orbitals * np.minimum(1, 30 * site.s)
+        for impurity, site in zip(problem.impurities, point.sites, strict=True)
     )
     return max(float(np.abs(change).max()) for change in changes)

@@ -4,7 +4,6 @@ The gradient is the difference between the multipliers of the Slater-determinant
 The Hessian follows from the linear response of both, with R kept at its fixed point.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,24 +11,23 @@ import numpy as np
 
 from ldag.arrays import Array, combine, components, dagger, matrix_function, overlaps
 from ldag.local.renormalisation import EDGE, Renormalisation
+from ldag.minimiser.expansion import Expansion, expand
+from ldag.minimiser.free_energy import Point, renormalisations
+from ldag.minimiser.newton import FLAT, Steer
+from ldag.minimiser.tangent import Tangent
 from ldag.nested.fixed_point import LONGEST_CHANGE, change_of_R, hybridisations, largest_change
 from ldag.nested.recursion import Linearised, Recursion, Step
 from ldag.nested.steps import kept_above, without_collapse
-from ldag.solvers.functional import Expansion, Point, expand, renormalisations
-from ldag.solvers.newton import FLAT
-from ldag.solvers.problem import Problem
-from ldag.solvers.tangent import Tangent
+from ldag.system.problem import Problem
 
 BARRIER = 1e-10  # in bandwidths: about the filling at which an empty orbital is held
 LONGEST_STEP = 0.15  # of a filling
 LEAST_FRACTION = 0.05  # of its distance from 0 or 1 that a filling keeps in one step
 
-Steer = Callable[[Tangent, float], Tangent]
-
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
-    """E[n⁰] to second order, with both springs anchored anew. Its variables are δn⁰/√(n⁰(1 − n⁰))."""
+    """E[n⁰] to second order, with both regularisers centred anew. Its variables are δn⁰/√(n⁰(1 − n⁰))."""
 
     step: Step
     recursion: Recursion
@@ -45,29 +43,31 @@ class Landscape:
     @classmethod
     def at(cls, step: Step, residual: float, steer: Steer | None) -> "Landscape":
         problem, point = step.recursion.problem, step.after.point
-        stiffness = float(np.clip(0.5 / residual, 10, 1e4))
-        recursion = Recursion.at(problem, point.y, point.lattice.z, step.fields, stiffness, True)
-        expansion, ties = expand(problem, point, recursion.spring), recursion.ties
-        steered = (
-            expansion if steer is None else steer(Tangent.at(problem, point, expansion), residual).expansion
-        )
-        bias = steered.pull - expansion.pull, steered.hessian - expansion.hessian
-        g, linear = steered.hessian, Linearised.of(step, ties, steered.hessian)
-        widths = recursion.spring.widths[:-1]
-        targets = np.eye(len(ties.rows))[: len(widths)] * widths[:, None]
-        axes, slip = targets @ ties.rows, ties.rows @ step.slip
+        penalty = float(np.clip(0.5 / residual, 10, 1e4))
+        recursion = Recursion.at(problem, point.y, point.lattice.z, step.fields, penalty, True)
+        expansion, constraints = expand(problem, point, recursion.regulariser), recursion.constraints
+        steered = expansion if steer is None else steer(Tangent.at(problem, point, expansion)).expansion
+        bias = steered.correction - expansion.correction, steered.hessian - expansion.hessian
+        g, linear = steered.hessian, Linearised.of(step, constraints, steered.hessian)
+        widths = recursion.regulariser.widths[:-1]
+        targets = np.eye(len(constraints.rows))[: len(widths)] * widths[:, None]
+        axes, slip = targets @ constraints.rows, constraints.rows @ step.slip
         at_fixed_D, offset = axes + targets @ linear.follows.T, -linear.follows @ slip
-        force = expansion.fields + steered.pull - step.given
+        force = expansion.fields + steered.correction - step.given
         # Far from the fixed point, or at an unstable one, its response says nothing about the next one.
         gaps = 1 - linear.eigenvalues
         trusted = np.abs(gaps) > 30 * step.change
         coupling = at_fixed_D @ g @ linear.modes[:, trusted]
         moves = at_fixed_D - coupling / gaps[trusted] @ linear.modes[:, trusted].T
-        gauge = (ties.rows @ step.y)[len(widths) :]
-        value = expansion.value + step.fields @ step.slip + gauge**2 @ (0.5 / ties.compliances[len(widths) :])
-        value += (force + g @ offset / 2) @ offset + slip @ linear.stiffness @ slip / 2
-        gradient = moves @ (force + g @ offset) - targets @ linear.stiffness @ slip
-        hessian = targets @ linear.stiffness @ targets.T + at_fixed_D @ g @ moves.T
+        gauge = (constraints.rows @ step.y)[len(widths) :]
+        value = (
+            expansion.value
+            + step.fields @ step.slip
+            + gauge**2 @ (0.5 / constraints.inverse_penalties[len(widths) :])
+        )
+        value += (force + g @ offset / 2) @ offset + slip @ linear.inverse_response @ slip / 2
+        gradient = moves @ (force + g @ offset) - targets @ linear.inverse_response @ slip
+        hessian = targets @ linear.inverse_response @ targets.T + at_fixed_D @ g @ moves.T
         hessian += _bound_curvature(problem, point, axes, gradient / widths**2 @ axes)
         barrier, push = _barrier(problem, point)
         value, gradient = value + barrier, gradient + axes @ push
@@ -100,8 +100,8 @@ class Landscape:
         """The multiple of a direction that may be taken in one step."""
         move = direction @ self.moves
         ratio = 1e-300 + largest_change(self.problem, self.step.after.point, move) / LONGEST_CHANGE
-        for slot, site in zip(self.problem.slots, self.step.after.point.sites, strict=True):
-            change, straight, _ = _split_change(site, move[slot.parts[1]])
+        for impurity, site in zip(self.problem.impurities, self.step.after.point.sites, strict=True):
+            change, straight, _ = _split_change(site, move[impurity.densities])
             ratio = max(ratio, np.abs(np.linalg.eigvalsh(change)).max() / LONGEST_STEP)
             for sign, room in ((-1, site.fillings + 1e-5), (1, 1 + 1e-5 - site.fillings)):
                 used = np.linalg.eigvalsh(sign * straight / np.sqrt(np.outer(room, room)))[-1]
@@ -112,14 +112,14 @@ class Landscape:
         """y with the new n⁰, and a guess of its R."""
         point, move = self.step.after.point, direction @ self.moves
         y = point.y + move
-        for slot, site in zip(self.problem.slots, point.sites, strict=True):
-            y[slot.parts[1]] = _moved_density(site, move[slot.parts[1]])
-        for slot, site, new in zip(
-            self.problem.slots, point.sites, renormalisations(self.problem, y), strict=True
+        for impurity, site in zip(self.problem.impurities, point.sites, strict=True):
+            y[impurity.densities] = _moved_density(site, move[impurity.densities])
+        for impurity, site, new in zip(
+            self.problem.impurities, point.sites, renormalisations(self.problem, y), strict=True
         ):
-            change = change_of_R(slot, site, move)
+            change = change_of_R(impurity, site, move)
             change = change / max(1.0, np.abs(change).max() / LONGEST_CHANGE)
-            y[slot.parts[0]] = hybridisations(new, without_collapse(site.R, site.R + change, 0.5))
+            y[impurity.hybridisations] = hybridisations(new, without_collapse(site.R, site.R + change, 0.5))
         return y
 
     def measured(self, step: Step) -> tuple[float, Array]:
@@ -140,13 +140,13 @@ class Landscape:
 def _barrier(problem: Problem, point: Point) -> tuple[float, Array]:
     """The energy that holds a filling just inside 0 and 1, where R would be 0/0, and its slope in y."""
     energy, slope = 0.0, np.zeros(problem.count)
-    for slot, site in zip(problem.slots, point.sites, strict=True):
-        strength = BARRIER * slot.site.multiplicity * problem.system.scale
+    for impurity, site in zip(problem.impurities, point.sites, strict=True):
+        strength = BARRIER * impurity.copies * problem.system.scale
         depths = np.minimum(np.minimum(site.fillings, 1 - site.fillings) / EDGE, 1.0)
         energy -= strength * float((np.log(depths) - 2 * depths + depths**2 / 2 + 1.5).sum())
         pushes = np.sign(site.fillings - 0.5) * strength * (1 - depths) ** 2 / (EDGE * depths)
-        slope[slot.parts[1]] = components(
-            site.group.hermitian, site.orbitals * pushes @ dagger(site.orbitals)
+        slope[impurity.densities] = components(
+            site.group.quasiparticle.hermitian, site.orbitals * pushes @ dagger(site.orbitals)
         )
     return energy, slope
 
@@ -154,12 +154,15 @@ def _barrier(problem: Problem, point: Point) -> tuple[float, Array]:
 def _bound_curvature(problem: Problem, point: Point, axes: Array, slopes: Array) -> Array:
     """Coleman and Li's term, by which a step stops at the bound that a filling is driven towards."""
     curvature = np.zeros((len(axes), len(axes)))
-    for slot, site in zip(problem.slots, point.sites, strict=True):
-        basis = dagger(site.orbitals) @ site.group.hermitian @ site.orbitals
-        changes, slope = combine(axes[slot.z, slot.parts[1]], basis), combine(slopes[slot.parts[1]], basis)
+    for impurity, site in zip(problem.impurities, point.sites, strict=True):
+        basis = dagger(site.orbitals) @ site.group.quasiparticle.hermitian @ site.orbitals
+        changes, slope = (
+            combine(axes[impurity.z, impurity.densities], basis),
+            combine(slopes[impurity.densities], basis),
+        )
         for sign, room in ((1, site.fillings), (-1, 1 - site.fillings)):
             push = np.maximum(sign * slope.diagonal().real, 0) * (room < 0.1)
-            curvature[slot.z, slot.z] += overlaps(
+            curvature[impurity.z, impurity.z] += overlaps(
                 changes, 2 * push[:, None] * changes / (room[:, None] + room)
             )
     return curvature
@@ -167,7 +170,7 @@ def _bound_curvature(problem: Problem, point: Point, axes: Array, slopes: Array)
 
 def _split_change(site: Renormalisation, move: Array) -> tuple[Array, Array, Array]:
     """δn⁰ on the natural orbitals; its part among close fillings; and the rotation that gives the rest."""
-    change = dagger(site.orbitals) @ combine(move, site.group.hermitian) @ site.orbitals
+    change = dagger(site.orbitals) @ combine(move, site.group.quasiparticle.hermitian) @ site.orbitals
     gaps = site.fillings - site.fillings[:, None]
     apart = np.abs(gaps) > np.maximum.outer(site.s, site.s) ** 2 / 2
     return change, change * ~apart, change * apart / np.where(apart, gaps, 1)
@@ -179,4 +182,4 @@ def _moved_density(site: Renormalisation, move: Array) -> Array:
     old, one = np.diag(site.fillings), np.eye(len(straight))
     new = one - kept_above(one - old, one - kept_above(old, old + straight, LEAST_FRACTION), LEAST_FRACTION)
     turn = site.orbitals @ matrix_function(lambda angle: np.exp(-1j * angle), 1j * generator)
-    return components(site.group.hermitian, turn @ new @ dagger(turn))
+    return components(site.group.quasiparticle.hermitian, turn @ new @ dagger(turn))

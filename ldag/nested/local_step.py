@@ -1,8 +1,8 @@
 """The φ-matrix step: the ground state of F[D, λ], with the λ at which it has the density n⁰.
 
-The multipliers maximise the concave function E₀(fields + multipliers) − multipliers × targets − a spring.
-As on the lattice, the spring matters only where the density cannot follow: a Mott orbital, or a direction
-that the ansatz lacks. It is slack at a solution.
+The multipliers maximise the concave function E₀(fields + multipliers) − multipliers × targets, regularised
+as λ is on the lattice. That matters only where the density cannot follow: a Mott orbital, or a direction
+that the ansatz lacks. The regulariser vanishes at a solution.
 """
 
 from dataclasses import dataclass, replace
@@ -13,8 +13,7 @@ import numpy as np
 from ldag.arrays import Array, combine
 from ldag.nested.steps import line_search, scaled_inverse
 from ldag.nested.subspace import Resolvent, Subspace
-from ldag.solvers.functional import energy_scale
-from ldag.solvers.problem import Slot
+from ldag.system.problem import Impurity
 
 INERTIA = 1e-7  # in bandwidths: among levels of F this close, φ stays what it was
 SPARE_VECTORS = 30
@@ -22,20 +21,20 @@ MOST_ROUNDS = 150
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
-    """rows y = targets + compliances × multipliers."""
+class Constraints:
+    """rows y = targets + inverse_penalties × multipliers."""
 
-    rows: Array  # orthonormal, [tie, y]
+    rows: Array  # orthonormal, [constraint, y]
     targets: Array
-    compliances: Array
+    inverse_penalties: Array
 
-    def of(self, slot: Slot) -> "Ties":
-        own = self.rows[:, slot.y].any(axis=1)
-        return Ties(self.rows[own, slot.y], self.targets[own], self.compliances[own])
+    def of(self, impurity: Impurity) -> "Constraints":
+        own = self.rows[:, impurity.y].any(axis=1)
+        return Constraints(self.rows[own, impurity.y], self.targets[own], self.inverse_penalties[own])
 
-    def stiffness(self, susceptibility: Array) -> Array:
+    def inverse_response(self, susceptibility: Array) -> Array:
         """−∂(multipliers)/∂(targets)."""
-        return scaled_inverse(self.rows @ susceptibility @ self.rows.T + np.diag(self.compliances))
+        return scaled_inverse(self.rows @ susceptibility @ self.rows.T + np.diag(self.inverse_penalties))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,62 +56,64 @@ class Ground:
         return self.subspace.matrices[1:] @ self.amplitudes @ self.amplitudes
 
 
-def first_ground(slot: Slot, c: Array, fields: Array) -> Ground:
+def first_ground(impurity: Impurity, c: Array, fields: Array) -> Ground:
     """A stand-in for the step before the first."""
-    assert slot.embedding is not None
-    subspace = Subspace.around(slot.embedding, c)
+    assert impurity.embedding is not None
+    subspace = Subspace.around(impurity.embedding, c)
     if not subspace.is_whole:
-        resolvent = _resolvent(slot, subspace.vectors[0], fields)
-        subspace = subspace.extended(resolvent.rough(slot.embedding.operators.images(c).view(float)))
+        resolvent = _resolvent(impurity, subspace.vectors[0], fields)
+        subspace = subspace.extended(resolvent.rough(impurity.embedding.operators.images(c).view(float)))
     size = len(subspace.vectors)
     return Ground(
         subspace, np.eye(size)[0], fields, np.zeros((len(fields), size)), np.zeros((len(fields),) * 2)
     )
 
 
-def ground_state(slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: float) -> Ground | None:
-    """F's ground state at the multipliers that meet the ties. None if they are not found.
+def ground_state(
+    impurity: Impurity, fields: Array, constraints: Constraints, last: Ground, accuracy: float
+) -> Ground | None:
+    """F's ground state at the multipliers that meet the constraints. None if they are not found.
 
     Newton's method jams where the two lowest levels cross. Much inertia keeps those apart, and is then eased.
-    Far from a solution no ground state may meet the ties. The best φ is then an excited state.
+    Far from a solution no ground state may meet the constraints. The best φ is then an excited state.
     """
-    largest = energy_scale(slot.site) / slot.site.bare.width
+    largest = impurity.site.energy_scale / impurity.site.bare.width
     for inertia in (INERTIA, largest / 10, largest, 10 * largest):
-        if (best := _davidson(slot, fields, ties, last, accuracy, inertia)) is not None:
+        if (best := _davidson(impurity, fields, constraints, last, accuracy, inertia)) is not None:
             break
     while best is not None and inertia > INERTIA:
         inertia = max(inertia / 10, INERTIA)
-        if (eased := _davidson(slot, fields, ties, best, accuracy, inertia)) is None:
-            excited = _davidson(slot, fields, ties, best, accuracy, 0.0)
-            return min(best, excited or best, key=partial(_energy, slot, fields, ties))
+        if (eased := _davidson(impurity, fields, constraints, best, accuracy, inertia)) is None:
+            excited = _davidson(impurity, fields, constraints, best, accuracy, 0.0)
+            return min(best, excited or best, key=partial(_energy, impurity, fields, constraints))
         best = eased
     return best
 
 
-def _energy(slot: Slot, fields: Array, ties: Ties, ground: Ground) -> float:
+def _energy(impurity: Impurity, fields: Array, constraints: Constraints, ground: Ground) -> float:
     """What the step minimises."""
     atomic = ground.amplitudes @ ground.subspace.matrices[0] @ ground.amplitudes
-    spring = (ties.rows @ ground.y - ties.targets) ** 2 @ (0.5 / ties.compliances)
-    return float(slot.site.multiplicity * atomic + fields @ ground.y + spring)
+    penalty = (constraints.rows @ ground.y - constraints.targets) ** 2 @ (0.5 / constraints.inverse_penalties)
+    return float(impurity.copies * atomic + fields @ ground.y + penalty)
 
 
 def _davidson(
-    slot: Slot, fields: Array, ties: Ties, last: Ground, accuracy: float, inertia: float
+    impurity: Impurity, fields: Array, constraints: Constraints, last: Ground, accuracy: float, inertia: float
 ) -> Ground | None:
-    """Widen the subspace until F's residual is small, meeting the ties in each.
+    """Widen the subspace until F's residual is small, meeting the constraints in each.
 
     Without inertia, the state is the one that continues `last`, whether it is the lowest or not.
     """
     subspace, earlier, rough = last.subspace, last.amplitudes, None
     for _ in range(MOST_ROUNDS):
-        given = slot, subspace, fields, ties, ties.rows @ (last.fields - fields), earlier
+        given = impurity, subspace, fields, constraints, constraints.rows @ (last.fields - fields), earlier
         ground = _newton(*given, inertia) if inertia else _continued(*given)
         if ground is None or subspace.is_whole:
             return ground
-        resolvent = _resolvent(slot, ground.c, ground.fields)
+        resolvent = _resolvent(impurity, ground.c, ground.fields)
         # What the inertia holds back lies inside the subspace, and is no error of the subspace.
         residual = resolvent.residual - (subspace.vectors @ resolvent.residual) @ subspace.vectors
-        if np.linalg.norm(residual) < max(accuracy, 1e-13) * energy_scale(slot.site):
+        if np.linalg.norm(residual) < max(accuracy, 1e-13) * impurity.site.energy_scale:
             break
         last, before, earlier = ground, earlier, ground.amplitudes
         if len(subspace.vectors) > len(fields) + SPARE_VECTORS:
@@ -126,12 +127,12 @@ def _davidson(
     return ground
 
 
-def with_responses(slot: Slot, ground: Ground, accuracy: float) -> Ground:
+def with_responses(impurity: Impurity, ground: Ground, accuracy: float) -> Ground:
     """The same state in a subspace that holds its linear response too, so that χ is good to accuracy²."""
     subspace, embedding = ground.subspace, ground.subspace.embedding
     if subspace.is_whole:
         return ground
-    resolvent, copies = _resolvent(slot, ground.c, ground.fields), slot.site.multiplicity
+    resolvent, copies = _resolvent(impurity, ground.c, ground.fields), impurity.copies
     sources = embedding.operators.images(ground.c.view(embedding.space.dtype)).view(float)
     for source, response in zip(sources, ground.responses, strict=True):
         source[:] = resolvent.correction(source, copies * response @ subspace.vectors, accuracy)
@@ -141,12 +142,12 @@ def with_responses(slot: Slot, ground: Ground, accuracy: float) -> Ground:
     others = np.linalg.qr(amplitudes[:, None], mode="complete")[0][:, 1:]
     F = combine(np.append(copies, ground.fields), subspace.matrices)
     energies, states = np.linalg.eigh(others.T @ F @ others)
-    gaps = _off_zero(slot, energies - amplitudes @ F @ amplitudes)
+    gaps = _off_zero(impurity, energies - amplitudes @ F @ amplitudes)
     return _perturbed(subspace, amplitudes, ground.fields, others @ states, gaps)
 
 
-def _off_zero(slot: Slot, gaps: Array) -> Array:
-    least = INERTIA * slot.site.multiplicity * slot.site.bare.width
+def _off_zero(impurity: Impurity, gaps: Array) -> Array:
+    least = INERTIA * impurity.copies * impurity.site.bare.width
     return np.where(gaps < -least, gaps, np.abs(gaps) + least)
 
 
@@ -157,9 +158,9 @@ def _perturbed(subspace: Subspace, amplitudes: Array, fields: Array, excited: Ar
     )
 
 
-def _resolvent(slot: Slot, c: Array, fields: Array) -> Resolvent:
-    assert slot.embedding is not None
-    return Resolvent(slot.embedding, fields / slot.site.multiplicity, c, 1e-3 * slot.site.bare.width)
+def _resolvent(impurity: Impurity, c: Array, fields: Array) -> Resolvent:
+    assert impurity.embedding is not None
+    return Resolvent(impurity.embedding, fields / impurity.copies, c, 1e-3 * impurity.site.bare.width)
 
 
 def _padded(amplitudes: Array, subspace: Subspace) -> Array:
@@ -167,11 +168,11 @@ def _padded(amplitudes: Array, subspace: Subspace) -> Array:
 
 
 def _lowest(
-    slot: Slot, subspace: Subspace, fields: Array, earlier: Array, inertia: float
+    impurity: Impurity, subspace: Subspace, fields: Array, earlier: Array, inertia: float
 ) -> tuple[Ground, float]:
     """Of F − inertia × |earlier⟩⟨earlier|."""
-    inertia *= slot.site.multiplicity * slot.site.bare.width
-    F = combine(np.append(slot.site.multiplicity, fields), subspace.matrices)
+    inertia *= impurity.copies * impurity.site.bare.width
+    F = combine(np.append(impurity.copies, fields), subspace.matrices)
     energies, states = np.linalg.eigh(F - inertia * np.outer(earlier, earlier))
     lowest, excited = states[:, 0] * np.copysign(1, states[:, 0] @ earlier), states[:, 1:]
     gaps = np.maximum(energies[1:] - energies[0], 1e-4 * inertia)
@@ -179,22 +180,24 @@ def _lowest(
 
 
 def _newton(
-    slot: Slot,
+    impurity: Impurity,
     subspace: Subspace,
     fields: Array,
-    ties: Ties,
+    constraints: Constraints,
     multipliers: Array,
     earlier: Array,
     inertia: float,
 ) -> Ground | None:
     """On the multipliers."""
-    scale = slot.site.multiplicity * energy_scale(slot.site)
+    scale = impurity.copies * impurity.site.energy_scale
 
     def at(multipliers: Array) -> tuple[Ground, Array, float, Array]:
-        ground, energy = _lowest(slot, subspace, fields + multipliers @ ties.rows, earlier, inertia)
-        stretch = ties.compliances * multipliers
-        value = energy - multipliers @ (ties.targets + stretch / 2)
-        return ground, multipliers, value, ties.rows @ ground.y - ties.targets - stretch
+        ground, energy = _lowest(
+            impurity, subspace, fields + multipliers @ constraints.rows, earlier, inertia
+        )
+        offset = constraints.inverse_penalties * multipliers
+        value = energy - multipliers @ (constraints.targets + offset / 2)
+        return ground, multipliers, value, constraints.rows @ ground.y - constraints.targets - offset
 
     def along(start: Array, step: Array, length: float) -> tuple[tuple, float, float]:
         found = at(start + length * step)
@@ -204,15 +207,15 @@ def _newton(
     noise = 1e-14 * (scale + abs(value) + np.abs(subspace.matrices[0]).max())
     jams = 0
     for _ in range(40):
-        step = ties.stiffness(ground.susceptibility) @ mismatch
-        change = step @ ties.rows @ ground.responses
+        step = constraints.inverse_response(ground.susceptibility) @ mismatch
+        change = step @ constraints.rows @ ground.responses
         size, reach = float(np.linalg.norm(change)), float(np.abs(step).max()) / scale
         # Between nearly equal levels, rounding in F limits how well φ can be known.
         known = max(1e-7, 0.1 * noise * float(np.abs(ground.responses).max()))
         if (size < known and size * reach < 1e-14) or np.abs(mismatch).max() < 1e-15:
             amplitudes = ground.amplitudes + change
             amplitudes /= np.linalg.norm(amplitudes)
-            return replace(ground, amplitudes=amplitudes, fields=ground.fields + step @ ties.rows)
+            return replace(ground, amplitudes=amplitudes, fields=ground.fields + step @ constraints.rows)
         step /= max(1.0, reach)
         found = line_search(partial(along, multipliers, step), -value, -mismatch @ step, noise, 8)
         if found is None:
@@ -225,20 +228,25 @@ def _newton(
 
 
 def _continued(
-    slot: Slot, subspace: Subspace, fields: Array, ties: Ties, multipliers: Array, earlier: Array
+    impurity: Impurity,
+    subspace: Subspace,
+    fields: Array,
+    constraints: Constraints,
+    multipliers: Array,
+    earlier: Array,
 ) -> Ground | None:
     """The same for the eigenstate that is most like `earlier`."""
     for _ in range(20):
-        total = fields + multipliers @ ties.rows
-        energies, states = np.linalg.eigh(
-            combine(np.append(slot.site.multiplicity, total), subspace.matrices)
-        )
+        total = fields + multipliers @ constraints.rows
+        energies, states = np.linalg.eigh(combine(np.append(impurity.copies, total), subspace.matrices))
         i = np.abs(earlier @ states).argmax()
-        earlier, gaps = states[:, i], _off_zero(slot, np.delete(energies, i) - energies[i])
+        earlier, gaps = states[:, i], _off_zero(impurity, np.delete(energies, i) - energies[i])
         ground = _perturbed(subspace, earlier, total, np.delete(states, i, axis=1), gaps)
-        mismatch = ties.rows @ ground.y - ties.targets - ties.compliances * multipliers
-        step = ties.stiffness(ground.susceptibility) @ mismatch
-        if (size := np.linalg.norm(step @ ties.rows @ ground.responses)) < 1e-11:
+        mismatch = (
+            constraints.rows @ ground.y - constraints.targets - constraints.inverse_penalties * multipliers
+        )
+        step = constraints.inverse_response(ground.susceptibility) @ mismatch
+        if (size := np.linalg.norm(step @ constraints.rows @ ground.responses)) < 1e-11:
             return ground
-        multipliers = multipliers + step / max(1.0, 5 * size, np.abs(step).max() / energy_scale(slot.site))
+        multipliers = multipliers + step / max(1.0, 5 * size, np.abs(step).max() / impurity.site.energy_scale)
     return None

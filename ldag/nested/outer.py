@@ -9,16 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ldag.arrays import Array, combine, components, dagger
+from ldag.minimiser.charge_transfer import has_run_away
+from ldag.minimiser.free_energy import Point
+from ldag.minimiser.newton import FLAT, Outcome, Settings
+from ldag.minimiser.tangent import Tangent
 from ldag.nested.fixed_point import FORWARD_STEPS, Scheme, first_step, fixed_point, shifted
-from ldag.nested.landscape import Landscape, Steer
+from ldag.nested.landscape import Landscape
 from ldag.nested.recursion import Step
 from ldag.nested.steps import line_search, polar
-from ldag.solvers.functional import Point, energy_scale
-from ldag.solvers.newton import FLAT, Outcome, Settings
-from ldag.solvers.problem import Problem
-from ldag.solvers.state import counts_at
-from ldag.solvers.tangent import Tangent
-from ldag.solvers.transfer import has_run_away
+from ldag.system.problem import Problem
 
 NEWTON_STEPS = 30  # at one n⁰
 LOOSEST = 1e-4  # the tolerance of the fixed point while n⁰ is far off
@@ -26,36 +25,30 @@ PATIENCE = 40  # values of n⁰ within which the residual must halve
 FALLING_Z, SMALL_Z = 0.5, 0.01
 
 
-def nested_newton(
-    problem: Problem, point: Point, settings: Settings, *, descending: bool = True, steer: Steer | None = None
-) -> Outcome:
-    """With Newton's method for R. The keywords are those of the default method."""
-    scheme = Scheme(True, descending, min(settings.max_iterations, NEWTON_STEPS))
-    return _minimise(problem, point, settings, scheme, steer)
+def nested_newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
+    """With Newton's method for R."""
+    scheme = Scheme(True, settings.descending, min(settings.max_iterations, NEWTON_STEPS))
+    return _minimise(problem, point, settings, scheme)
 
 
-def nested_forward(
-    problem: Problem, point: Point, settings: Settings, *, descending: bool = True, steer: Steer | None = None
-) -> Outcome:
+def nested_forward(problem: Problem, point: Point, settings: Settings) -> Outcome:
     """With forward recursion for R. That only ever finds minima, so it always descends."""
-    return _minimise(
-        problem, point, settings, Scheme(False, True, FORWARD_STEPS * settings.max_iterations), steer
-    )
+    return _minimise(problem, point, settings, Scheme(False, True, FORWARD_STEPS * settings.max_iterations))
 
 
-def _minimise(
-    problem: Problem, point: Point, settings: Settings, scheme: Scheme, steer: Steer | None
-) -> Outcome:
+def _minimise(problem: Problem, point: Point, settings: Settings, scheme: Scheme) -> Outcome:
     step, escapes, stalls, residuals = _first_step(problem, point), 0, 0, [np.inf] * PATIENCE
     if step is None:
         return Outcome(point, 1.0, False, False)
     step = _Inner(scheme, settings, LOOSEST).relax(step)
     for iteration in range(settings.max_iterations + 1):
         residuals.append(residual := _residual(step))
-        if settings.interrupt(step.after.point) or (steer is None and _runs_away(problem, point, step)):
+        if settings.interrupt(step.after.point) or (
+            settings.steer is None and _runs_away(problem, point, step)
+        ):
             break
         inner = _Inner(scheme, settings, max(min(1e-3 * residual, LOOSEST), 0.1 * settings.tolerance))
-        landscape = Landscape.at(step.with_responses(0.01), residual, steer)
+        landscape = Landscape.at(step.with_responses(0.01), residual, settings.steer)
         if residual < settings.tolerance:
             if landscape.is_minimum or not scheme.descending or escapes == 5:
                 return Outcome(step.after.point, residual, True, landscape.is_minimum)
@@ -68,7 +61,7 @@ def _minimise(
         ):
             break
         elif (moved := _advance(landscape, inner)) is None and stalls < 3:
-            # The expansion is at fault if the springs were far from slack. They are anchored anew by now.
+            # The expansion is at fault if the regularisers were far off centre. They have moved by now.
             stalls, moved = stalls + 1, inner.at(landscape, step.after.point.y)
         if moved is None:
             break
@@ -82,28 +75,30 @@ def _runs_away(problem: Problem, first: Point, step: Step) -> bool:
     The search then looks for the state near DFT's occupations, and comes back here only if there is none.
     Stopping spares the slowest part of this method, where several Mott shells make kinks in E[n⁰] at once.
     """
-    before, now = (has_run_away(problem, counts_at(problem, point)) for point in (first, step.after.point))
+    before, now = (
+        has_run_away(problem.system.sites, problem.counts(point.y)) for point in (first, step.after.point)
+    )
     return now and not before and min(site.mean_Z for site in step.after.point.sites) < 10 * SMALL_Z
 
 
 def _first_step(problem: Problem, point: Point) -> Step | None:
     """T of the starting R, turned to the Hermitian gauge. Of the starting φ, only R and n⁰ count."""
     y, z = point.y.copy(), point.lattice.z.copy()
-    for slot, site in zip(problem.slots, point.sites, strict=True):
+    for impurity, site in zip(problem.impurities, point.sites, strict=True):
         (X, turn), group = polar(site.X), site.group
-        y[slot.parts[0]] = 2 * components(group.general, X)
-        for part in (y[slot.parts[1]], z[slot.z]):
-            part[:] = components(group.hermitian, turn @ combine(part, group.hermitian) @ dagger(turn))
+        y[impurity.hybridisations] = 2 * components(group.intertwiners, X)
+        for part in (y[impurity.densities], z[impurity.z]):
+            part[:] = components(
+                group.quasiparticle.hermitian,
+                turn @ combine(part, group.quasiparticle.hermitian) @ dagger(turn),
+            )
     return first_step(problem, point.c, y, z, hermitian=True)
 
 
 def _residual(step: Step) -> float:
     """The same measure as the default method's, so that `converged` means one thing."""
-    problem, after = step.recursion.problem, step.after
-    tangent = Tangent.at(problem, after.point, after.expansion)
-    weight = np.sqrt(sum((slot.site.multiplicity * energy_scale(slot.site)) ** 2 for slot in problem.slots))
-    gradient = tangent.gradient_size / (2 * weight)
-    return float(max(gradient, step.error, 1e-16))
+    tangent = Tangent.at(step.recursion.problem, step.after.point, step.after.expansion)
+    return max(tangent.residual, step.error)
 
 
 @dataclass(frozen=True)
@@ -122,7 +117,7 @@ class _Inner:
 
         def watch(step: Step) -> bool:
             point = step.after.point
-            self.settings.report(replace(point, value=step.value), step.change)
+            self.settings.report(replace(point, local_energy=step.value - point.lattice.value), step.change)
             falling = any(
                 SMALL_Z < site.mean_Z < floor for site, floor in zip(point.sites, floors, strict=True)
             )

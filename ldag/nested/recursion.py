@@ -11,21 +11,20 @@ from functools import cached_property
 import numpy as np
 
 from ldag.arrays import Array, overlaps
-from ldag.lattice.multipliers import Spring
+from ldag.lattice.multipliers import Regulariser
 from ldag.local.renormalisation import Renormalisation
-from ldag.nested.local_step import Ground, Ties, first_ground, ground_state, with_responses
-from ldag.solvers.functional import (
-    Expansion,
+from ldag.minimiser.expansion import Expansion, expand
+from ldag.minimiser.free_energy import (
     Point,
-    energy_scale,
     evaluate,
-    expand,
+    regulariser_at,
     renormalisations,
-    spring_at,
 )
-from ldag.solvers.problem import Problem, Slot
+from ldag.nested.local_step import Constraints, Ground, first_ground, ground_state, with_responses
+from ldag.system.problem import Impurity, Problem
 
-GAUGE_STIFFNESS = 30.0  # in energy scales. The penalty vanishes at a solution, whatever its size
+GAUGE_PENALTY = 30.0  # in energy scales. The penalty vanishes at a solution, whatever its size
+LEAST_PENALTY = 100.0  # ρ of the lattice, in energy scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +73,13 @@ class Step:
 
     @cached_property
     def value(self) -> float:
-        """The free energy, with the springs."""
-        recursion, ties = self.recursion, self.recursion.ties
-        multipliers = ties.rows @ (self.fields - recursion.with_anchor(self.before))
-        stretch = ties.rows @ self.y - ties.targets - ties.compliances * multipliers / 2
-        return float(self.after.point.value + recursion.anchor @ self.slip + multipliers @ stretch)
+        """The free energy, with the regularisers."""
+        recursion, constraints = self.recursion, self.recursion.constraints
+        multipliers = constraints.rows @ (self.fields - recursion.with_centre(self.before))
+        offset = (
+            constraints.rows @ self.y - constraints.targets - constraints.inverse_penalties * multipliers / 2
+        )
+        return float(self.after.point.value + recursion.centre @ self.slip + multipliers @ offset)
 
     @property
     def noise(self) -> float:
@@ -87,19 +88,19 @@ class Step:
         return float(5e-14 * (sizes + self.recursion.problem.system.scale))
 
     def with_responses(self, accuracy: float) -> "Step":
-        slots = {slot.index: slot for slot in self.recursion.problem.slots}
+        impurities = {impurity.index: impurity for impurity in self.recursion.problem.impurities}
         return replace(
-            self, grounds={i: with_responses(slots[i], g, accuracy) for i, g in self.grounds.items()}
+            self, grounds={i: with_responses(impurities[i], g, accuracy) for i, g in self.grounds.items()}
         )
 
     @property
     def susceptibility(self) -> Array:
         problem = self.recursion.problem
         matrix = np.zeros((problem.count, problem.count))
-        for slot in problem.slots:
-            if slot.index in self.grounds:
-                matrix[slot.y, slot.y] = self.grounds[slot.index].susceptibility
-        return problem.shells.team.sum(matrix)
+        for impurity in problem.impurities:
+            if impurity.index in self.grounds:
+                matrix[impurity.y, impurity.y] = self.grounds[impurity.index].susceptibility
+        return problem.team.sum(matrix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,77 +109,91 @@ class Recursion:
 
     problem: Problem
     held: Array  # y
-    spring: Spring  # of the lattice
-    anchor: Array  # F's multipliers at which φ's spring is slack, in the places of y
-    ties: Ties  # the natural directions of each density, and then the gauge
+    regulariser: Regulariser  # of the lattice
+    centre: Array  # F's multipliers at which φ's regulariser vanishes, in the places of y
+    constraints: Constraints  # the natural directions of each density, and then the gauge
     hermitian: bool  # whether the gauge is fixed in full, or only among orbitals of equal filling
 
     @classmethod
     def at(
-        cls, problem: Problem, y: Array, z: Array, fields: Array, stiffness: float, hermitian: bool
+        cls, problem: Problem, y: Array, z: Array, fields: Array, penalty: float, hermitian: bool
     ) -> "Recursion":
-        """With both springs slack at the lattice's z and at F's fields. The stiffness is in energy scales."""
-        sites, scale = renormalisations(problem, y), max(energy_scale(slot.site) for slot in problem.slots)
-        rows, compliances, gauges = [], [], []
-        for slot, site in zip(problem.slots, sites, strict=True):
+        """With the regularisers centred at the lattice's z and at F's fields, and ρ in energy scales."""
+        sites, scale = (
+            renormalisations(problem, y),
+            max(impurity.site.energy_scale for impurity in problem.impurities),
+        )
+        rows, inverse_penalties, gauges = [], [], []
+        for impurity, site in zip(problem.impurities, sites, strict=True):
             directions, widths = site.natural_directions
-            rows.append(directions @ np.eye(problem.count)[slot.parts[1]])
-            compliances.append(widths**2 / (stiffness * scale * slot.site.multiplicity))
-            gauges.append(_gauge_rows(site, hermitian) @ np.eye(problem.count)[slot.parts[0]])
+            rows.append(directions @ np.eye(problem.count)[impurity.densities])
+            inverse_penalties.append(widths**2 / (penalty * scale * impurity.copies))
+            gauges.append(_gauge_rows(site, hermitian) @ np.eye(problem.count)[impurity.hybridisations])
         natural, gauge = np.vstack(rows), np.vstack(gauges)
-        ties = Ties(
+        constraints = Constraints(
             np.vstack([natural, gauge]),
             np.append(natural @ y, np.zeros(len(gauge))),
-            np.concatenate([*compliances, np.full(len(gauge), 1 / (GAUGE_STIFFNESS * scale))]),
+            np.concatenate([*inverse_penalties, np.full(len(gauge), 1 / (GAUGE_PENALTY * scale))]),
         )
-        spring = spring_at(problem, sites, z, max(stiffness, 100) * scale)
-        return cls(problem, y, spring, np.where(_places(problem, 1), fields, 0), ties, hermitian)
+        regulariser = regulariser_at(problem, sites, z, max(penalty, LEAST_PENALTY) * scale)
+        return cls(
+            problem,
+            y,
+            regulariser,
+            np.where(_places(problem, "densities"), fields, 0),
+            constraints,
+            hermitian,
+        )
 
     @cached_property
     def densities(self) -> Array:
-        return _places(self.problem, 1)
+        return _places(self.problem, "densities")
 
     @cached_property
     def charges(self) -> Array:
-        return _places(self.problem, 2)
+        return _places(self.problem, "charges")
 
     def holding(self, y: Array) -> "Recursion":
-        """At another n⁰, with the same springs."""
-        targets = self.ties.rows @ np.where(self.densities, y, 0)
-        return replace(self, held=y, ties=replace(self.ties, targets=targets))
+        """At another n⁰, with the same regularisers."""
+        targets = self.constraints.rows @ np.where(self.densities, y, 0)
+        return replace(self, held=y, constraints=replace(self.constraints, targets=targets))
 
-    def with_anchor(self, slater: Slater) -> Array:
-        return np.where(self.densities, self.anchor, slater.expansion.fields)
+    def with_centre(self, slater: Slater) -> Array:
+        return np.where(self.densities, self.centre, slater.expansion.fields)
 
     def slater(self, c: Array, y: Array, z: Array, accuracy: float) -> Slater | None:
         """For the R in y, from the guess z. The amplitudes c enter the energy alone."""
         y = np.where(self.densities, self.held, y)
         # `expand` corrects the result to first order, which squares the error.
-        point = evaluate(self.problem, c, y, self.spring, z, min(1e-5, 0.01 * np.sqrt(accuracy)))
+        point = evaluate(self.problem, c, y, self.regulariser, z, min(1e-5, 0.01 * np.sqrt(accuracy)))
         if point is None or not point.lattice.found:
             return None
-        return Slater(point, expand(self.problem, point, self.spring))
+        return Slater(point, expand(self.problem, point, self.regulariser))
 
     def apply(self, before: Slater | None, grounds: dict[int, Ground], accuracy: float) -> Step | None:
         """The rest of T, with `grounds` as first guesses. None if either step fails."""
         if before is None:
             return None
-        problem, team, given = self.problem, self.problem.shells.team, self.with_anchor(before)
-        slots = [slot for slot in problem.slots if slot.embedding is not None]
+        problem, team, given = self.problem, self.problem.team, self.with_centre(before)
+        impurities = [impurity for impurity in problem.impurities if impurity.embedding is not None]
 
-        def solve(slot: Slot) -> Ground | None:
-            last = grounds.get(slot.index)
+        def solve(impurity: Impurity) -> Ground | None:
+            last = grounds.get(impurity.index)
             if last is None:
-                c = before.point.c[slot.c].view(slot.embedding.space.dtype)  # type: ignore[union-attr]
-                last = first_ground(slot, c, given[slot.y])
-            return ground_state(slot, given[slot.y], self.ties.of(slot), last, accuracy / 30)
+                c = before.point.c[impurity.c].view(impurity.embedding.space.dtype)  # type: ignore[union-attr]
+                last = first_ground(impurity, c, given[impurity.y])
+            return ground_state(
+                impurity, given[impurity.y], self.constraints.of(impurity), last, accuracy / 30
+            )
 
-        found = {s.index: g for s, g in zip(slots, team.map(solve, slots), strict=True) if g is not None}
-        if not all(team.gather(len(found) == len(slots))):
+        found = {
+            s.index: g for s, g in zip(impurities, team.map(solve, impurities), strict=True) if g is not None
+        }
+        if not all(team.gather(len(found) == len(impurities))):
             return None
         results = np.zeros((2, problem.count))
-        for slot in slots:
-            results[:, slot.y] = found[slot.index].y, found[slot.index].fields
+        for impurity in impurities:
+            results[:, impurity.y] = found[impurity.index].y, found[impurity.index].fields
         y, fields = team.sum(results)
         guess = before.levels_at(np.where(self.densities, self.held, y))
         after = self.slater(problem.joined([ground.c for ground in found.values()]), y, guess, accuracy)
@@ -194,26 +209,26 @@ class Recursion:
 class Linearised:
     """The Jacobian of T is −χ g″, with χ = L Lᵀ the response of φ at fixed n⁰ and g″ that of the lattice."""
 
-    stiffness: Array  # −∂(multipliers)/∂(targets), [tie, tie]
-    follows: Array  # ∂y/∂(targets) at fixed D, without the densities themselves: [y, tie]
+    inverse_response: Array  # −∂(multipliers)/∂(targets), [constraint, constraint]
+    follows: Array  # ∂y/∂(targets) at fixed D, without the densities themselves: [y, constraint]
     modes: Array  # the eigenvectors, as the columns of one such L
     eigenvalues: Array  # falling
 
     @classmethod
-    def of(cls, step: Step, ties: Ties, hessian: Array) -> "Linearised":
+    def of(cls, step: Step, constraints: Constraints, hessian: Array) -> "Linearised":
         chi, free = step.susceptibility, ~step.recursion.densities
-        stiffness = ties.stiffness(chi)
-        follows = chi @ ties.rows.T @ stiffness * free[:, None]
-        values, vectors = np.linalg.eigh((chi - follows @ ties.rows @ chi)[np.ix_(free, free)])
+        inverse = constraints.inverse_response(chi)
+        follows = chi @ constraints.rows.T @ inverse * free[:, None]
+        values, vectors = np.linalg.eigh((chi - follows @ constraints.rows @ chi)[np.ix_(free, free)])
         L = np.eye(len(free))[:, free] @ vectors * np.sqrt(np.maximum(values, 0))
         curvatures, modes = np.linalg.eigh(L.T @ hessian @ L)
-        return cls(stiffness, follows, L @ modes, -curvatures)
+        return cls(inverse, follows, L @ modes, -curvatures)
 
 
-def _places(problem: Problem, part: int) -> Array:
+def _places(problem: Problem, part: str) -> Array:
     mask = np.zeros(problem.count, dtype=bool)
-    for slot in problem.slots:
-        mask[slot.parts[part]] = True
+    for impurity in problem.impurities:
+        mask[getattr(impurity, part)] = True
     return mask
 
 
@@ -222,8 +237,8 @@ def _gauge_rows(site: Renormalisation, hermitian: bool) -> Array:
 
     Turning the quasiparticle orbitals changes no energy. Left free, it would give T the eigenvalue 1.
     """
-    turns = site.group.antihermitian
-    rows = np.eye(len(site.group.general))[len(site.group.hermitian) :]
+    turns = site.group.quasiparticle.antihermitian
+    rows = np.eye(len(site.group.intertwiners))[len(site.group.quasiparticle.hermitian) :]
     if hermitian or not len(turns):
         return rows
     changes = turns @ site.density - site.density @ turns

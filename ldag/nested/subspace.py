@@ -53,7 +53,7 @@ class Subspace:
         matrices[:, :old, :old] = self.matrices
         for i in range(old, count):
             flat = vectors[i].view(own.space.dtype)
-            atomic = vectors[: i + 1] @ own.space.product(own.atomic, flat).view(float)
+            atomic = vectors[: i + 1] @ own.space.left(own.atomic, flat).view(float)
             column = np.vstack([atomic, own.operators.images(flat).view(float) @ vectors[: i + 1].T])
             matrices[:, i, : i + 1] = matrices[:, : i + 1, i] = column
         return Subspace(own, vectors, matrices)
@@ -66,7 +66,7 @@ class Subspace:
 
 def allowed(embedding: Embedding, v: Array) -> Array:
     """`Embedding.restrict` for real views."""
-    return embedding.restrict(np.ascontiguousarray(v).view(embedding.space.dtype)).view(float)
+    return embedding.restrict(embedding.flat(v)).view(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +85,7 @@ class Resolvent:
 
     def rough(self, v: Array) -> Array:
         """Without the hybridisation, F acts on either side of φ alone and is easy to invert."""
-        space = self.embedding.space
-        flat = np.ascontiguousarray(v).view(space.dtype)
-        return self._away(space.divided(flat, *self._atomic).view(float))
+        return self._away(self._atomic_inverse(v))
 
     def correction(self, source: Array, guess: Array, accuracy: float) -> Array:
         """What `guess` lacks of −(F − E)⁻¹ source, by conjugate gradients. Zero if it is good enough."""
@@ -125,7 +123,6 @@ class Resolvent:
         return float(self.c @ self._image)
 
     @cached_property
-    def _atomic(self) -> tuple[Array, Array, Array]:
+    def _atomic_inverse(self) -> Callable[[Array], Array]:
         own = self.embedding
-        left, right = map(own.space.eigenstates, own.operators.one_sided(own.atomic, self.fields))
-        return np.abs(left[0] + own.space.adjoint(right[0]) - self._energy) + self.floor, left[1], right[1]
+        return own.atomic_inverse(*own.operators.one_sided(own.atomic, self.fields), self._energy, self.floor)

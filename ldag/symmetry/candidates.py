@@ -53,9 +53,9 @@ def _crystal_turns() -> Array:
     return np.array([*turns, turn(Z, 3), turn(Z, 6), *NAMED["spherical"]])
 
 
-def tilted_frames(probes: Array, columns: Array, spin: Spin, tolerance: float) -> Array:
-    """Rotations that bring the two-fold axes of the probes to the usual directions, for a tilted site."""
-    axes = _twofold_axes(probes, columns, spin, tolerance)
+def tilted_frames(local: Array, columns: Array, spin: Spin, tolerance: float) -> Array:
+    """Rotations that bring the two-fold axes of a tilted site's local matrices to the usual directions."""
+    axes = _twofold_axes(local, columns, spin, tolerance)
     frames = []
     for first, second in itertools.permutations(axes[:9], 2):
         normal = np.cross(first, second)
@@ -76,14 +76,14 @@ def _axes_to_turn(z: Array, x: Array) -> Array:
     return turn_of(np.stack([x, np.cross(z, x), z], axis=1))
 
 
-def _twofold_axes(probes: Array, columns: Array, spin: Spin, tolerance: float) -> list[Array]:
+def _twofold_axes(local: Array, columns: Array, spin: Spin, tolerance: float) -> list[Array]:
     """Gauss–Newton from axes spread over a half sphere, all at once."""
 
     def misfit(axes: Array) -> Array:
         u = rotations(np.pi * axes / np.linalg.norm(axes, axis=-1, keepdims=True), columns, spin)[
             ..., None, :, :
         ]
-        change = (u @ probes @ dagger(u) - probes).astype(complex)
+        change = (u @ local @ dagger(u) - local).astype(complex)
         return change.reshape(*axes.shape[:-1], -1).view(float)
 
     heights, angles = (np.arange(60) + 0.5) / 60, np.pi * (3 - np.sqrt(5)) * np.arange(60)

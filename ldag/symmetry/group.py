@@ -1,116 +1,63 @@
-"""A shell's symmetry group, and the one-body matrices that it leaves unchanged."""
+"""A shell's symmetry group, as it acts on the two sides of φ.
+
+φ maps the Fock space of Q quasiparticle spin-orbitals to that of M physical ones. l and γ_cc are M × M,
+λ, Δ and the gauge are Q × Q, and R, X, K and D are M × Q. The plain Gutzwiller approximation has Q = M.
+"""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property
 
 import numpy as np
 
-from ldag.arrays import Array, combine, dagger, overlaps, real_if_possible
-from ldag.atom.spin import Spin, both_spins
-
-# Real matrices that act like SU(2), and like its rotations about z. Being real, they allow a real φ.
-_ABOUT_Z = np.diag([1.25, 0.8])
-_ABOUT_Y = np.array([[np.cos(1.0), -np.sin(1.0)], [np.sin(1.0), np.cos(1.0)]])
-_MOST_GENERATORS = 10
+from ldag.arrays import Array, combine, direct_sum, overlaps
+from ldag.atom.spin import Spin
+from ldag.symmetry.representation import Representation
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Group:
-    """Generators on the spin-orbitals. Equal groups are one object, so that it can key a cache."""
+    """Generator i of one side goes with generator i of the other.
 
-    spin: Spin
-    generators: Array  # [generator, spin-orbital, spin-orbital]
-    reversible: bool  # whether time reversal is a symmetry too
-    keeps_interaction: bool = True  # false for a group that only describes an ansatz
+    The first M quasiparticle orbitals transform like the physical ones. Of any others, the first half is full
+    without interaction, in a state that the group leaves unchanged, and the second half is empty.
+    """
+
+    physical: Representation
+    quasiparticle: Representation
+
+    @classmethod
+    def plain(cls, physical: Representation) -> "Group":
+        return cls(physical, physical)
 
     @property
-    def modes(self) -> int:
-        return self.generators.shape[-1]
+    def is_plain(self) -> bool:
+        return self.physical is self.quasiparticle
 
     @property
-    def reversal(self) -> Array:
-        """θ, where time reversal is θ × complex conjugation."""
-        return reversal(self.spin, self.modes)
+    def spin(self) -> Spin:
+        return self.physical.spin
+
+    @property
+    def extra_electrons(self) -> int:
+        """How many more the quasiparticle side holds than the physical side."""
+        return (self.quasiparticle.modes - self.physical.modes) // 2
 
     @cached_property
-    def hermitian(self) -> Array:
-        """An orthonormal basis of the invariant Hermitian matrices: where λ, l and Δ live."""
-        return self._invariant(_hermitian_basis(self.spin, self.modes))
-
-    @cached_property
-    def antihermitian(self) -> Array:
-        """The same for anti-Hermitian matrices, which generate the gauge transformations."""
-        return self._invariant(1j * _hermitian_basis(self.spin, self.modes))
-
-    @cached_property
-    def general(self) -> Array:
-        """Both together: where R, K, D and X live."""
-        return np.concatenate([self.hermitian, self.antihermitian])
+    def intertwiners(self) -> Array:
+        """An orthonormal basis of the invariant matrices from the quasiparticle side to the physical one."""
+        if self.is_plain:
+            return self.physical.general
+        M, generators = (
+            self.physical.modes,
+            direct_sum(self.physical.generators, self.quasiparticle.generators),
+        )
+        corners = Representation(self.spin, generators, self.physical.reversible).hermitian[:, :M, M:]
+        return np.sqrt(2) * corners[corners.any(axis=(1, 2))]
 
     def symmetrised(self, matrices: Array) -> Array:
-        """The invariant part of a stack of matrices."""
-        return combine(overlaps(matrices, self.general), self.general)
+        """The invariant part of a stack of M × Q matrices."""
+        return combine(overlaps(matrices, self.intertwiners), self.intertwiners)
 
-    def _invariant(self, basis: Array) -> Array:
-        images = [g @ basis @ np.linalg.inv(g) for g in self.generators]
-        if self.reversible:
-            images.append(self.reversal @ basis.conj() @ self.reversal.T)
-        values, vectors = np.linalg.eigh(sum(overlaps(image - basis, image - basis) for image in images))
-        projector = vectors[:, values < 1e-10] @ vectors[:, values < 1e-10].T
-        # Taking the elementary matrices in turn keeps the basis, and so the tensors, sparse.
-        rows = []
-        for _ in range(int((values < 1e-10).sum())):
-            pivot = int(np.diag(projector).round(6).argmax())
-            rows.append(projector[pivot] / np.sqrt(projector[pivot, pivot]))
-            projector = projector - np.outer(rows[-1], rows[-1])
-        coefficients = np.array(rows).reshape(len(rows), len(basis))
-        return real_if_possible(combine(np.where(np.abs(coefficients) < 1e-13, 0, coefficients), basis))
-
-
-def reversal(spin: Spin, modes: int) -> Array:
-    """θ: the identity for orbitals alone, and iσ_y for spinors."""
-    return np.kron(np.eye(modes // 2), [[0.0, 1.0], [-1.0, 0.0]]) if spin is Spin.SPINOR else np.eye(modes)
-
-
-def group_of(spin: Spin, elements: Array, reversible: bool) -> Group:
-    """The group of these spin-orbital unitaries, together with the spin rotations that `spin` implies."""
-    elements = np.ascontiguousarray(elements, dtype=complex)
-    return _cached_group(spin, elements.tobytes(), elements.shape[-1], reversible)
-
-
-@lru_cache(maxsize=16)
-def diagonal_group(spin: Spin, modes: int) -> Group:
-    """The group that only a diagonal φ commutes with: each spin-orbital's own parity."""
-    parities = [np.diag(1.0 - 2 * row) for row in np.eye(modes)]
-    flips = [np.kron(np.eye(modes // 2), [[0.0, 1.0], [1.0, 0.0]])] if spin is Spin.DEGENERATE else []
-    return Group(spin, np.array(parities + flips), spin is not Spin.SPINOR, keeps_interaction=False)
-
-
-@lru_cache(maxsize=256)
-def _cached_group(spin: Spin, data: bytes, modes: int, reversible: bool) -> Group:
-    elements = real_if_possible(np.frombuffer(data, dtype=complex).reshape(-1, modes, modes))
-    rotations = {Spin.DEGENERATE: [_ABOUT_Z, _ABOUT_Y], Spin.COLLINEAR: [_ABOUT_Z], Spin.SPINOR: [np.eye(2)]}
-    spin_part = [np.kron(np.eye(modes // 2), rotation) for rotation in rotations[spin]]
-    return Group(spin, np.array(spin_part + _few_generators(elements)), reversible)
-
-
-def _few_generators(elements: Array) -> list[Array]:
-    """Products of random subsets generate the same group, almost surely, and never a larger one."""
-    if len(elements) <= _MOST_GENERATORS:
-        return list(elements)
-    random = np.random.default_rng(0)
-    subsets = (
-        random.permutation(elements)[: random.integers(1, len(elements))] for _ in range(_MOST_GENERATORS)
-    )
-    return [reduce(np.matmul, subset) for subset in subsets]
-
-
-@lru_cache(maxsize=32)
-def _hermitian_basis(spin: Spin, modes: int) -> Array:
-    size = modes if spin is Spin.SPINOR else modes // 2
-    units = np.eye(size * size).reshape(size, size, size, size)
-    diagonal, upper = units[np.diag_indices(size)], units[np.triu_indices(size, 1)] / np.sqrt(2)
-    basis = np.concatenate([diagonal, upper + dagger(upper), 1j * (upper - dagger(upper))])
-    if spin is Spin.COLLINEAR:
-        return np.concatenate([np.kron(basis, np.diag(channel)) for channel in np.eye(2)])
-    return basis if spin is Spin.SPINOR else both_spins(basis) / np.sqrt(2)
+    def extended(self, matrices: Array, rest: float) -> Array:
+        """Physical matrices on the quasiparticle side, with `rest` as the diagonal of further orbitals."""
+        return direct_sum(matrices, rest * np.eye(2 * self.extra_electrons))

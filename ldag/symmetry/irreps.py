@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, dagger, nearest_unitary
+from ldag.arrays import Array, dagger, direct_sum, nearest_unitary
 from ldag.atom import fock
 from ldag.symmetry.group import Group
+from ldag.symmetry.representation import Representation
 
-ATTEMPTS = 6
+ATTEMPTS = 6  # a random element fails if two of its eigenvalues meet by accident
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,36 +33,61 @@ class Sector:
         return self.vectors.shape[2]
 
 
-def sectors(group: Group, numbers: range) -> list[Sector]:
-    """The sectors with these electron numbers. They are real if a real φ loses nothing."""
-    may_be_real = group.reversible and np.isrealobj(group.generators) and group.reversal.trace() > 0
+def sectors(group: Group, numbers: range) -> list[tuple[Sector, Sector]]:
+    """The physical sectors with these electron numbers, each with its partner on the quasiparticle side.
+
+    They are real if a real φ loses nothing.
+    """
+    sides = (group.physical, group.quasiparticle)
+    may_be_real = all(s.reversible and np.isrealobj(s.generators) and s.reversal.trace() > 0 for s in sides)
     # Real coefficients cannot split a pair of complex-conjugate representations.
     for attempt, real in enumerate([True] * (2 * may_be_real) + [False] * ATTEMPTS):
-        found = _attempt(group, numbers, real, np.random.default_rng(attempt))
+        parts = np.random.default_rng(attempt).normal(size=(2, 1 + len(group.physical.generators), 4))
+        found = _attempt(group, numbers, parts[0] if real else parts[0] + 1j * parts[1])
         if found is not None:
             return found
     raise ArithmeticError("the symmetry operations do not form a group to working precision")
 
 
-def _attempt(group: Group, numbers: range, real: bool, random: np.random.Generator) -> list[Sector] | None:
-    def coefficients() -> Array:
-        return random.normal(size=4) if real else random.normal(size=4) + 1j * random.normal(size=4)
-
-    elements = {
-        N: np.multiply.outer(coefficients(), np.eye(len(fock.states(group.modes, N)))) for N in numbers
-    }
-    for generator in group.generators:
-        for N, matrix in fock.transformations(generator, numbers):
-            for element, coefficient in zip(elements[N], coefficients(), strict=True):
-                element += coefficient * matrix
-    found = []
+def _attempt(group: Group, numbers: range, coefficients: Array) -> list[tuple[Sector, Sector]] | None:
+    elements, extra, found = _elements(group.physical, numbers, coefficients), group.extra_electrons, []
+    if not group.is_plain:
+        # Splitting both sides at once aligns the rows of each representation between them.
+        others = _elements(
+            group.quasiparticle, range(numbers.start + extra, numbers.stop + extra), coefficients
+        )
+        elements = {N: direct_sum(elements[N], others[N + extra]) for N in numbers}
     for N in numbers:
         first, second, third, link = elements.pop(N)
         parts = _split(first @ second @ third, link)
         if parts is None:
             return None
-        found += [Sector(N, vectors) for vectors in parts]
-    return found
+        for vectors in parts:
+            sector = Sector(N, vectors)
+            found.append((sector, sector) if group.is_plain else _two_sides(sector, group))
+    return [(physical, partner) for physical, partner in found if physical.copies and partner.copies]
+
+
+def _elements(side: Representation, numbers: range, coefficients: Array) -> dict[int, Array]:
+    """For each N, four combinations of the unit matrix and the generators on the Fock states."""
+    elements = {
+        N: np.multiply.outer(coefficients[0], np.eye(len(fock.states(side.modes, N)))) for N in numbers
+    }
+    for generator, factors in zip(side.generators, coefficients[1:], strict=True):
+        for N, matrix in fock.transformations(generator, numbers):
+            for element, factor in zip(elements[N], factors, strict=True):
+                element += factor * matrix
+    return elements
+
+
+def _two_sides(both: Sector, group: Group) -> tuple[Sector, Sector]:
+    """Sort the copies in the direct sum of the two Fock spaces by the side on which they lie."""
+    physical, partner = np.split(both.vectors, [len(fock.states(group.physical.modes, both.electrons))])
+    shares, copies = np.linalg.eigh(dagger(physical[:, 0]) @ physical[:, 0])
+    return (
+        Sector(both.electrons, physical @ copies[:, shares > 0.5]),
+        Sector(both.electrons + group.extra_electrons, partner @ copies[:, shares < 0.5]),
+    )
 
 
 def _split(element: Array, link: Array) -> list[Array] | None:

@@ -142,7 +142,7 @@ def test_too_few_iterations_are_reported(kanamori_shell):
 
 def test_a_slice_of_the_random_problems_converges(benchmark_module):
     convergence, problems = benchmark_module("convergence"), benchmark_module("random_problems")
-    seeds = [seed for seed in range(90) if problems.random_problem(seed).orbital_count < 5 or seed < 30]
+    seeds = [seed for seed in range(90) if problems.random_model(seed).orbital_count < 5 or seed < 30]
     # These once met a symmetry about to break, and an empty orbital in a rotated basis.
     assert {convergence.record(seed).verdict for seed in [*seeds, 133, 405, 498, 907, 986]} <= {
         "minimum",
@@ -154,7 +154,7 @@ def test_a_slice_of_the_random_problems_converges(benchmark_module):
 def test_direct_minimisation_finds_the_same_state(benchmark_module, seed):
     direct, problem = (
         benchmark_module("direct_minimisation"),
-        benchmark_module("random_problems").random_problem(seed),
+        benchmark_module("random_problems").random_model(seed),
     )
     model = (problem.half_bandwidths, problem.levels, problem.U, problem.J, problem.smearing)
     found = direct.minima(direct.Functional(*direct.cubic_mesh(12), *model), problem.electrons, 3)

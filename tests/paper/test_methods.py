@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ldag
-from ldag.solvers.tangent import Tangent
+from ldag.minimiser.tangent import Tangent
 from ldag.workflows.input import read_input
 from ldag.workflows.problem import build_problem
 

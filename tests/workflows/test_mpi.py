@@ -84,14 +84,14 @@ def test_results_match_the_serial_ones_and_each_rank_holds_its_share(srvo3, tmp_
     script = """if True:
         import json, sys
         from mpi4py import MPI
-        from ldag.solvers import problem
+        from ldag.system import problem
         from ldag.workflows import run
 
-        held, shares, build = set(), {}, problem.Shells.__init__
-        def noting(self, embeddings, *rest):
+        held, shares, build = set(), {}, problem.Problem.__init__
+        def noting(self, system, embeddings, *rest, **named):
             held.update(embeddings)
-            build(self, embeddings, *rest)
-        problem.Shells.__init__ = noting
+            build(self, system, embeddings, *rest, **named)
+        problem.Problem.__init__ = noting
         for name, tables in json.loads(sys.argv[1]).items():
             held.clear()
             result = run(tables, output=f"{name}.parallel.h5", comm=MPI.COMM_WORLD)

@@ -2,30 +2,30 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ldag.arguments import check_memory, check_options, check_shells, temperature
 from ldag.arrays import Array, components, dagger, finite_array, matrix_function, real_if_possible
 from ldag.atom.spin import Spin
 from ldag.bands import Bands
+from ldag.display import brief
 from ldag.errors import InputError
-from ldag.local.embedding import embedding
+from ldag.local.trial_states import uncorrelated
+from ldag.minimiser.newton import Outcome
 from ldag.models import Model
 from ldag.nested.fixed_point import FORWARD_STEPS, Scheme, first_step, fixed_point, hybridisations
 from ldag.nested.recursion import Linearised, Step
 from ldag.nested.steps import polar
 from ldag.parallel import Team
+from ldag.phases.attempts import CORRELATED_Z
+from ldag.phases.state import State
 from ldag.shell import Shell
-from ldag.solvers import valences
-from ldag.solvers.arguments import check_memory, check_options, check_shells, temperature
-from ldag.solvers.newton import Outcome
-from ldag.solvers.observables import local_values
-from ldag.solvers.phases import CORRELATED_Z
-from ldag.solvers.problem import Problem, Shells
-from ldag.solvers.sites import SymmetryChoice, System, build_system, spin_type
-from ldag.solvers.state import State
+from ldag.system import valences
+from ldag.system.build import SymmetryChoice, build_system, spin_type
+from ldag.system.problem import Problem
 
 METHODS = ("nested-newton", "nested-forward")
 LEAST_FILLING = 1e-10
@@ -33,6 +33,7 @@ DENSITY_ERROR = 1e-6  # what the input may be off by
 SMALL_R = 0.005  # Z is then far above the kT that stands for zero smearing, and T is still linear
 
 
+@brief("converged", "energy", "Z")
 @dataclass(frozen=True, eq=False)
 class FixedPoint:
     """A solution of T[R] = R at one n⁰."""
@@ -89,9 +90,9 @@ def energy_at_density(
     system = build_system(bands, shells, np.zeros(3), kT, choice, team)
     newton = method == "nested-newton"
     scheme = Scheme(newton, R is None, max_iterations * (1 if newton else FORWARD_STEPS), sliding=True)
-    windows = [valences.first_window(site, None) for site in system.sites]
+    windows = {i: valences.first_window(site, None) for i, site in enumerate(system.sites)}
     while True:
-        problem = _problem(system, windows, ansatz)
+        problem = replace(Problem.of(system, windows, ansatz), keeps_rank=False)
         runs = [_run(problem, densities, starts or [np.eye(len(n)) for n in densities], scheme, tolerance)]
         if R is None and 0 < min(site.mean_Z for site in runs[0].step.after.point.sites) < CORRELATED_Z:
             runs.append(
@@ -100,10 +101,10 @@ def energy_at_density(
         margin = 1e-9 * system.scale
         lower = runs[-1].converged and runs[-1].state.total_energy < runs[0].state.total_energy - margin
         best = runs[-1] if lower else runs[0]
-        local = local_values(best.state)
-        wider = [
-            valences.widened(site, windows[i], local[i].edges, None) for i, site in enumerate(system.sites)
-        ]
+        edges = best.state.edge_weights
+        wider = {
+            i: valences.widened(system.sites[i], window, edges[i], None) for i, window in windows.items()
+        }
         if wider == windows:
             return _result(best, smearing == 0)
         windows = wider
@@ -121,25 +122,16 @@ class _Run:
         return State.of(self.step.recursion.problem, outcome)
 
 
-def _problem(system: System, windows: list[range], ansatz: str) -> Problem:
-    built = {
-        i: embedding(site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, ansatz)
-        for i, (site, window) in enumerate(zip(system.sites, windows, strict=True))
-    }
-    return Problem(system, Shells(built, Team()), {})
-
-
 def _run(
     problem: Problem, densities: list[Array], starts: list[Array], scheme: Scheme, tolerance: float
 ) -> _Run:
     system, held = problem.system, _held_densities(problem, densities)
     y, amplitudes, levels = np.zeros(problem.count), [], []
-    for slot, density in zip(problem.slots, held, strict=True):
-        site, frame, basis = slot.site, slot.site.frames[0], slot.site.group.hermitian
-        r = components(site.group.general, dagger(frame) @ starts[site.members[0]] @ frame)
-        y[slot.y] = site.expectation_values(r, components(basis, density))
-        y[slot.parts[1]] = components(basis, density)
-        amplitudes.append(problem.shells.embeddings[slot.index].uncorrelated(density, basis))
+    for impurity, density in zip(problem.impurities, held, strict=True):
+        site, basis = impurity.site, impurity.site.physical.hermitian
+        y[impurity.y] = site.expectation_values(site.working(starts[site.members[0]]), density)
+        y[impurity.densities] = components(basis, density)
+        amplitudes.append(uncorrelated(problem.embeddings[impurity.index], density))
         levels.append(components(basis, site.bare.levels))
     z = np.append(np.concatenate(levels) - system.mu * problem.identity, system.mu)
     step = first_step(problem, problem.joined(amplitudes), y, z, hermitian=False)
@@ -155,8 +147,8 @@ def _run(
 def _held_densities(problem: Problem, densities: list[Array]) -> list[Array]:
     """n⁰ on each site's working orbitals, if the symmetry, the ansatz and the count allow it."""
     held = []
-    for slot in problem.slots:
-        site, space = slot.site, problem.shells.embeddings[slot.index].space
+    for impurity in problem.impurities:
+        site, space = impurity.site, problem.embeddings[impurity.index].space
         given = dagger(site.frames) @ np.array([densities[i] for i in site.members]) @ site.frames
         allowed = space.group.symmetrised(site.group.symmetrised(given.mean(axis=0)[None]))
         name = f"density of shell {site.members[0] + 1}"
@@ -165,7 +157,7 @@ def _held_densities(problem: Problem, densities: list[Array]) -> list[Array]:
         held.append(matrix_function(lambda d: np.clip(d, LEAST_FILLING, 1 - LEAST_FILLING), allowed[0]))
         if not space.numbers[0] < np.trace(held[-1]).real < space.numbers[-1]:
             raise InputError(f"{name} lies outside the valences that φ keeps: widen them")
-    lattice, copies = problem.lattice, np.array([slot.site.multiplicity for slot in problem.slots])
+    lattice, copies = problem.lattice, np.array([impurity.copies for impurity in problem.impurities])
     left = lattice.electrons - copies @ [np.trace(n).real for n in held]
     room = lattice.spectators * len(lattice.hopping) * lattice.spin.degeneracy
     if not (0 < left < room if room else abs(left) < 10 * DENSITY_ERROR):
@@ -185,9 +177,13 @@ def _result(run: _Run, zero_smearing: bool) -> FixedPoint:
     state = run.state
     matrices: dict[int, Array] = {}
     spin = state.problem.system.spin
-    for slot, site in state.itinerant:
+    for impurity, site in state.itinerant:
         matrices |= dict(
-            zip(slot.site.members, real_if_possible(spin.channels(slot.site.spread(site.R))), strict=True)
+            zip(
+                impurity.site.members,
+                real_if_possible(spin.channels(impurity.site.spread(site.R))),
+                strict=True,
+            )
         )
     return FixedPoint(
         energy=state.total_energy,
@@ -203,12 +199,12 @@ def _result(run: _Run, zero_smearing: bool) -> FixedPoint:
 def _leading_eigenvalue(step: Step, zero_smearing: bool) -> float:
     """At zero smearing and R = 0 it is the limit from above: any kT at all would make R = 0 look stable."""
     recursion, y = step.recursion, step.after.point.y.copy()
-    for slot, site in zip(recursion.problem.slots, step.after.point.sites, strict=True):
+    for impurity, site in zip(recursion.problem.impurities, step.after.point.sites, strict=True):
         size, turn = polar(site.R)
         raised = matrix_function(lambda r: np.where(zero_smearing & (r < SMALL_R / 5), SMALL_R, r), size)
-        y[slot.parts[0]] = hybridisations(site, raised @ turn)
+        y[impurity.hybridisations] = hybridisations(site, raised @ turn)
     step = (recursion.from_guess(step, y, 1e-10) or step).with_responses(1e-5)
-    return float(Linearised.of(step, recursion.ties, step.before.expansion.hessian).eigenvalues[0])
+    return float(Linearised.of(step, recursion.constraints, step.before.expansion.hessian).eigenvalues[0])
 
 
 def _matrices(name: str, values: Sequence[ArrayLike], shells: Sequence[Shell], spin: Spin) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Solving (Hessian + shift × metric) step = −gradient: directly if small, and otherwise iteratively."""
+"""Solving (Hessian + shift × W) step = −gradient: directly if small, and otherwise iteratively."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +9,15 @@ import numpy as np
 
 from ldag.arrays import Array, combine
 from ldag.local.operators import DENSE_DIMENSION
-from ldag.solvers.tangent import SiteTangent, Tangent
+from ldag.minimiser.tangent import SiteTangent, Tangent
 
 MOST_PRODUCTS = 400
-PRECONDITIONER_ENTRIES = 1.5e7
+SHIFT_GROWTH = 4.0  # after the matrix has proved indefinite
+# The residual cannot fall below the share of an unstable mode, about 1/√size, without meeting that mode.
+SEARCH_ACCURACY = 3e-5
+# In energy scales: the least excitation that the preconditioner assumes, and the modes of g″ that it keeps.
+LEAST_EXCITATION, LARGE_CURVATURE = 1e-3, 3.0
+PRECONDITIONER_ENTRIES = 1.5e7  # the most that those modes may take
 
 
 class Equation(Protocol):
@@ -25,10 +30,12 @@ class Equation(Protocol):
 
 def equation(tangent: Tangent) -> Equation:
     own = {
-        site.slot.index: DENSE_DIMENSION + 1 if site.embedding.operators.dense is None else len(site.gradient)
+        site.impurity.index: DENSE_DIMENSION + 1
+        if site.embedding.operators.dense is None
+        else len(site.gradient)
         for site in tangent.sites
     }
-    sizes = dict(sorted(item for part in tangent.problem.shells.team.gather(own) for item in part.items()))
+    sizes = dict(sorted(item for part in tangent.problem.team.gather(own) for item in part.items()))
     if sum(sizes.values()) > DENSE_DIMENSION:
         return Iterative(tangent)
     return Direct(tangent, np.repeat([index in own for index in sizes], list(sizes.values())))
@@ -45,7 +52,7 @@ class Direct:
         """From part[..., this rank's amplitudes]."""
         whole = np.zeros((*part.shape[:-1], len(self.own)))
         whole[..., self.own] = part
-        return self.tangent.problem.shells.team.sum(whole) if summed else whole
+        return self.tangent.problem.team.sum(whole) if summed else whole
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
@@ -53,11 +60,8 @@ class Direct:
         tangent, size = self.tangent, len(self.tangent.gradient)
         both, off = np.zeros((2, size, size)), np.array([tangent.problem.system.scale, 1.0])
         for site in tangent.sites:
-            operators, copies, (constant, weights) = (
-                site.embedding.operators,
-                2 * site.slot.site.multiplicity,
-                site.state.metric(),
-            )
+            operators, copies = site.embedding.operators, 2 * site.impurity.copies
+            constant, weights = site.state.metric()
             assert operators.dense is not None
             F = copies * operators.matrix(site.embedding.atomic, site.fields)
             W = combine(weights, operators.dense[operators.parts[1]])
@@ -65,18 +69,18 @@ class Direct:
                 ((_as_real(F), -copies * site.energy), (_as_real(W), constant))
             ):
                 matrix.flat[:: len(matrix) + 1] += diagonal - off[i]
-                both[i, site.slot.c, site.slot.c] = site.projected(matrix)
-        if tangent.problem.shells.team.size > 1:
+                both[i, site.impurity.c, site.impurity.c] = site.projected(matrix)
+        if tangent.problem.team.size > 1:
             both = self._whole(self._whole(both, summed=False).swapaxes(1, 2))
         np.einsum("aii->ai", both)[:] += off[:, None]
-        J = self._whole(tangent.pull(np.eye(tangent.problem.count)))
+        J = self._whole(tangent.transposed(np.eye(tangent.problem.count)))
         return both[0] + J.T @ (tangent.expansion.hessian @ J), both[1]
 
     def step(self, shift: float, accuracy: float, *, descending: bool) -> Array | float:
         hessian, metric = self._matrices
         matrix = hessian + shift * metric
         if descending and not _is_positive(matrix):
-            return 4 * shift
+            return SHIFT_GROWTH * shift
         return np.linalg.solve(matrix, -self._whole(self.tangent.gradient))[self.own]
 
     def way_down(self, shift: float) -> Array | None:
@@ -89,7 +93,7 @@ class Direct:
 
 @dataclass(frozen=True, eq=False)
 class Iterative:
-    """Conjugate gradients, which also meet any negative curvature on their way."""
+    """Conjugate gradients, which unlike SciPy's work across ranks and stop at negative curvature."""
 
     tangent: Tangent
 
@@ -98,16 +102,14 @@ class Iterative:
         if down is None:
             return step
         curvature = self.tangent.dot(down, self.tangent.hessian(down)) / self.tangent.length(down) ** 2
-        return max(3 * shift, -2 * curvature)
+        return max(SHIFT_GROWTH * shift, -2 * curvature)
 
     def way_down(self, shift: float) -> Array | None:
         def noise(site: SiteTangent, v: Array) -> Array:
-            return site.project(np.random.default_rng(site.slot.index).normal(size=len(v)))
+            return site.project(np.random.default_rng(site.impurity.index).normal(size=len(v)))
 
-        # The residual cannot fall below the share of an unstable mode, about 1/√size, without meeting it.
-        return self._conjugate_gradients(self.tangent.each(noise, self.tangent.gradient), shift, 3e-5, True)[
-            1
-        ]
+        start = self.tangent.each(noise, self.tangent.gradient)
+        return self._conjugate_gradients(start, shift, SEARCH_ACCURACY, True)[1]
 
     def _conjugate_gradients(
         self, residual: Array, shift: float, accuracy: float, descending: bool
@@ -131,38 +133,31 @@ class Iterative:
 
     def _atomic_inverse(self, site: SiteTangent, shift: float) -> Callable[[Array], Array]:
         """Of F without the hybridisation, which is diagonal in the right bases on either side of φ."""
-        space, copies = site.embedding.space, 2 * site.slot.site.multiplicity
-        left, right = site.embedding.operators.one_sided(site.embedding.atomic, site.fields)
-        (atom, U), (bath, V) = (
-            space.eigenstates(left),
-            space.eigenstates(right + shift / copies * site.metric),
-        )
-        levels = copies * (
-            np.abs(atom + space.adjoint(bath) - site.energy) + 1e-3 * self.tangent.problem.system.scale
-        )
-        return lambda v: site.project(
-            space.divided(np.ascontiguousarray(v).view(space.dtype), levels, U, V).view(float)
-        )
+        embedding, copies = site.embedding, 2 * site.impurity.copies
+        left, right = embedding.operators.one_sided(embedding.atomic, site.fields)
+        floor = LEAST_EXCITATION * self.tangent.problem.system.scale
+        inverse = embedding.atomic_inverse(left, right + shift / copies * site.metric, site.energy, floor)
+        return lambda v: site.project(inverse(v)) / copies
 
     def _preconditioner(self, shift: float) -> Callable[[Array], Array]:
-        """The inverse of the atomic part plus the stiffest modes of g″, by Woodbury's identity."""
-        tangent, team = self.tangent, self.tangent.problem.shells.team
-        inverses = {site.slot.index: self._atomic_inverse(site, shift) for site in tangent.sites}
+        """The inverse of the atomic part plus the largest modes of g″, by Woodbury's identity."""
+        tangent, team = self.tangent, self.tangent.problem.team
+        inverses = {site.impurity.index: self._atomic_inverse(site, shift) for site in tangent.sites}
         squares, rows = np.linalg.eigh(tangent.gram)
         independent = squares > 1e-14 * max(squares[-1], 1e-6)
         rows, norms = rows[:, independent], np.sqrt(squares[independent])
         values, modes = np.linalg.eigh((rows * norms).T @ tangent.expansion.hessian @ (rows * norms))
         most = max(4, int(PRECONDITIONER_ENTRIES / max(team.gather(len(tangent.gradient)))))
-        kept = np.flatnonzero(values > 3 * tangent.problem.system.scale)[-most:]
-        stiff = tangent.pull((modes[:, kept] * np.sqrt(values[kept])).T @ (rows / norms).T)
-        softened = np.empty_like(stiff)
+        kept = np.flatnonzero(values > LARGE_CURVATURE * tangent.problem.system.scale)[-most:]
+        columns = tangent.transposed((modes[:, kept] * np.sqrt(values[kept])).T @ (rows / norms).T)
+        solved = np.empty_like(columns)
         for site in tangent.sites:
-            softened[:, site.slot.c] = inverses[site.slot.index](stiff[:, site.slot.c])
-        inner = np.linalg.inv(np.eye(len(kept)) + team.sum(stiff @ softened.T))
+            solved[:, site.impurity.c] = inverses[site.impurity.index](columns[:, site.impurity.c])
+        inner = np.linalg.inv(np.eye(len(kept)) + team.sum(columns @ solved.T))
 
         def apply(v: Array) -> Array:
-            plain = tangent.each(lambda site, part: inverses[site.slot.index](part), v)
-            return plain - (inner @ team.sum(softened @ v)) @ softened
+            plain = tangent.each(lambda site, part: inverses[site.impurity.index](part), v)
+            return plain - (inner @ team.sum(solved @ v)) @ solved
 
         return apply
 

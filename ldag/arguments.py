@@ -10,13 +10,12 @@ from ldag.atom.spin import Spin
 from ldag.bands import Bands
 from ldag.errors import InputError
 from ldag.local.embedding import ANSATZES
+from ldag.minimiser.newton import Method, newton
 from ldag.models import Model
 from ldag.nested.outer import nested_forward, nested_newton
 from ldag.parallel import Team
 from ldag.shell import Shell
 from ldag.solution import Start
-from ldag.solvers.newton import newton
-from ldag.solvers.phases import Method
 
 METHODS: dict[str, Method] = {
     "newton": newton,

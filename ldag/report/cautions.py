@@ -1,7 +1,6 @@
 """What the user should be warned of in a solution."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,32 +8,31 @@ from ldag.atom.spin import Spin
 from ldag.bands import Bands
 from ldag.lattice.zone import native_spin, promoted_wedge
 from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED
-from ldag.solvers.dressing import TRACE
-from ldag.solvers.observables import Local
-from ldag.solvers.sites import System
-from ldag.solvers.state import State
-from ldag.solvers.transfer import has_run_away
-from ldag.solvers.valences import EDGE_WEIGHT
+from ldag.phases.state import State
+from ldag.report.gauge import TRACE
+from ldag.report.shell_values import ShellValues
+from ldag.system.system import System
+from ldag.system.valences import EDGE_WEIGHT
 
-NOTICEABLE = 1e-3  # eV of averaging
+METASTABLE_MAGNET = "this magnetic state is metastable: without `moment` there is a lower one"
+BANDWIDTH = 4.0  # in root-mean-square hoppings, as for a semicircle
+NEAR_SMEARING = 10.0  # in kT: the quasiparticle bandwidth at which the smearing ends a metal
+# A splitting δ moves the fillings by about δ ÷ (Z × hopping). Warn from this much on, with Z at least that.
+NOTICEABLE, LEAST_Z = 1e-3, 1e-3
 
 
-def cautions(states: list[State], local: dict[int, Local], smearing: float) -> list[str]:
+def cautions(states: list[State], local: dict[int, ShellValues], smearing: float) -> list[str]:
     """For the first of these states."""
-    state, system = states[0], states[0].problem.system
-    found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(system, local)]
+    state = states[0]
+    found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(state, local)]
     lower = (other for other in states if other.converged and other.total_energy < state.total_energy)
-    if not state.at_fixed_potentials and any(map(_has_run_away, lower)):
+    if not state.at_fixed_potentials and any(other.has_run_away for other in lower):
         found.append("a state in which the double counting has driven charge between the shells lies lower")
     if state.converged and not all(other.converged for other in states):
         found.append(
             "the descent from one of the starting points did not converge, so a lower state may exist"
         )
     return found
-
-
-def _has_run_away(state: State) -> bool:
-    return has_run_away(replace(state.problem, mott={}), state.counts)
 
 
 def _of_state(state: State, smearing: float) -> Iterator[str]:
@@ -52,7 +50,7 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
             "this is a minimum at fixed double-counting potentials only: frozen bands have no Hartree energy "
             "to stop charge moving between the shells, and a state in which it has moved lies lower"
         )
-    elif _has_run_away(state):
+    elif state.has_run_away:
         yield (
             "charge has moved between the shells, and the double counting drives that: frozen bands have no "
             'Hartree energy to resist it. Check with the charge loop, or with double_counting = "nominal"'
@@ -61,10 +59,10 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
 
 def _of_smearing(state: State, smearing: float) -> Iterator[str]:
     kT = state.problem.system.kT
-    for slot, site in state.itinerant:
-        name, weights = f"shell {slot.site.members[0] + 1}", site.partial_weights
-        width = 4 * slot.site.bare.width * weights[weights >= LOCALISED_Z].min(initial=np.inf)
-        if width < 10 * kT and slot.site.interacts:
+    for impurity, site in state.itinerant:
+        name, weights = f"shell {impurity.site.members[0] + 1}", site.partial_weights
+        width = BANDWIDTH * impurity.site.bare.width * weights[weights >= LOCALISED_Z].min(initial=np.inf)
+        if width < NEAR_SMEARING * kT and impurity.site.interacts:
             remedy = "lower the smearing" if smearing else "the orbital is localised to working precision"
             yield (
                 f"{name}: Z × bandwidth is {width:.2g}, near the smearing of {kT:.2g}, "
@@ -78,17 +76,19 @@ def _of_smearing(state: State, smearing: float) -> Iterator[str]:
             )
 
 
-def _of_data(system: System, local: dict[int, Local]) -> Iterator[str]:
+def _of_data(state: State, local: dict[int, ShellValues]) -> Iterator[str]:
+    system, weights = state.problem.system, dict.fromkeys(state.problem.mott, 0.0)
+    weights |= {impurity.index: site.partial_weights.min(initial=1.0) for impurity, site in state.itinerant}
     for i, site in enumerate(system.sites):
         name = f"shell {site.members[0] + 1}"
-        if site.averaged > NOTICEABLE:
+        if site.averaged > NOTICEABLE * max(weights.get(i, 1.0), LEAST_Z) * site.bare.width:
             yield (
                 f"{name}: the bands break its symmetry by {site.averaged:.2g} eV, which was averaged away; "
                 "lower symmetry_tolerance if that splitting is real"
             )
-        if max(local[i].edges) > EDGE_WEIGHT:
+        if local[i].edge_weight > EDGE_WEIGHT:
             yield (
-                f"{name}: the edge of its valence window has a weight of {max(local[i].edges):.2g}, "
+                f"{name}: the edge of its valence window has a weight of {local[i].edge_weight:.2g}, "
                 "so Z and the energy are not converged in the window"
             )
     if system.zone.is_unfolded and _breaks_wedge(system, local):
@@ -101,7 +101,7 @@ def _of_data(system: System, local: dict[int, Local]) -> Iterator[str]:
         yield "these bands tell the whole spin of the projector columns only: the field acts fully on those"
 
 
-def _breaks_wedge(system: System, local: dict[int, Local]) -> bool:
+def _breaks_wedge(system: System, local: dict[int, ShellValues]) -> bool:
     densities = system.on_columns([local[i].density for i in range(len(system.sites))], system.zone.columns)
     wedge = promoted_wedge(system.bands, system.spin) if isinstance(system.bands, Bands) else None
     return wedge is not None and np.abs(wedge.images(densities) - densities).max() > 1e-6

@@ -3,28 +3,29 @@
 import numpy as np
 
 from ldag.arrays import Array, dagger, hermitian_part
-from ldag.solvers.state import State
+from ldag.phases.state import State
 
-# Noise in the levels moves Δ by noise ÷ kT at the Fermi surface, so Δ is allowed more than the probes were.
+# Noise in the levels moves Δ by noise ÷ kT at the Fermi surface, so Δ is allowed more than the bare bands.
 LEEWAY = 5.0
+ACCURACY = 1e-6  # of Δ and K, in energy scales
 
 
 def broken_symmetry(state: State) -> list[Array] | None:
-    """If it does not: for each shell, the lattice's Δ and K as further probes."""
+    """If it does not: for each shell, the lattice's Δ and K, which a smaller group must leave unchanged."""
     if not state.converged:
         return None
     system, sums = state.problem.system, _zone_sums(state)
-    probes = [np.zeros((3, 2 * len(shell.orbitals), 2 * len(shell.orbitals))) for shell in system.shells]
+    matrices = [np.zeros((3, 2 * len(shell.orbitals), 2 * len(shell.orbitals))) for shell in system.shells]
     broken = False
-    for site in (slot.site for slot in state.problem.slots):
+    for site in (impurity.site for impurity in state.problem.impurities):
         columns = map(system.columns, site.members)
         blocks = system.spin.joined(np.array([sums[..., own[:, None], own] for own in columns]))
         for member, (density, kinetic) in zip(site.members, blocks, strict=True):
-            probes[member] = hermitian_part(np.array([density, kinetic, 1j * kinetic]))
+            matrices[member] = hermitian_part(np.array([density, kinetic, 1j * kinetic]))
         working = dagger(site.frames)[:, None] @ blocks @ site.frames[:, None]
-        asymmetry = np.abs(working - site.group.symmetrised(working[0])).max()
-        broken |= asymmetry > LEEWAY * site.tolerance + 1e-6 * system.scale
-    return probes if broken else None
+        asymmetry = np.abs(working - site.physical.symmetrised(working[0])).max()
+        broken |= asymmetry > LEEWAY * site.tolerance + ACCURACY * system.scale
+    return matrices if broken else None
 
 
 def _zone_sums(state: State) -> Array:
@@ -32,8 +33,8 @@ def _zone_sums(state: State) -> Array:
     system, zone, start = state.problem.system, state.problem.system.zone, 0
     sums = np.stack([state.filling.density * system.scale, state.filling.kinetic])
     placed = np.zeros((*sums.shape[:2], zone.columns, zone.columns), dtype=complex)
-    for slot in state.problem.slots:
-        for member, frame in zip(slot.site.members, system.spin.channels(slot.site.frames), strict=True):
+    for site in (impurity.site for impurity in state.problem.impurities):
+        for member, frame in zip(site.members, system.spin.channels(site.frames), strict=True):
             own = system.columns(member)
             block, start = slice(start, start + len(own)), start + len(own)
             placed[..., own[:, None], own] = frame @ sums[..., block, block] @ dagger(frame)

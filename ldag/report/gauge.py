@@ -1,58 +1,54 @@
-"""R, λ and Δ of each site: as the lattice was filled with them, and in the form that is reported."""
+"""R, λ and Δ of each site: as the lattice was filled with them, and in the gauge that is reported."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, dagger, hermitian_part, matrix_function, nearest_unitary
+from ldag.arrays import Array, dagger, hermitian_part, logit, matrix_function, nearest_unitary
 from ldag.local.renormalisation import EDGE, LOCALISED_Z
-from ldag.solvers.sites import Site
-from ldag.solvers.state import State, mott_density
+from ldag.phases.state import State
+from ldag.system.site import Site
 
 TRACE = 1e-4  # of an electron or a hole, that smearing may put in a flat band of an empty or full orbital
 
 
 @dataclass(frozen=True, eq=False)
-class Dressing:
+class SiteMatrices:
     R: Array
     density: Array  # Δ
     levels: Array  # λ
 
 
-def dressings(state: State, mu: float, densities: dict[int, Array]) -> dict[int, Dressing]:
+def as_solved(state: State, mu: float, densities: dict[int, Array]) -> dict[int, SiteMatrices]:
     """By site, given γ_cc of each. A Mott shell's flat bands lie where Fermi statistics give them their Δ."""
-    problem, system, found = state.problem, state.problem.system, {}
-    for i, site in enumerate(system.sites):
-        if site.is_free:
-            found[i] = Dressing(np.eye(site.group.modes), densities[i], site.levels)
-        elif i in problem.mott:
-            density = mott_density(site, problem.mott[i])
-            logit = matrix_function(
-                lambda d: np.log(np.maximum(1 - d, 1e-16) / np.maximum(d, 1e-16)), density
-            )
-            found[i] = Dressing(0 * density, density, mu * np.eye(len(density)) + system.kT * logit)
-    for slot, own in state.itinerant:
-        assert state.outcome is not None
-        found[slot.index] = Dressing(own.R, own.density, problem.levels(slot, state.outcome.point.lattice.z))
+    problem, system = state.problem, state.problem.system
+    free = ((i, site) for i, site in enumerate(system.sites) if site.is_free)
+    found = {i: SiteMatrices(np.eye(site.physical.modes), densities[i], site.levels) for i, site in free}
+    for i, atom in problem.mott.items():
+        levels = mu * np.eye(len(atom.density)) - system.kT * logit(atom.density)
+        found[i] = SiteMatrices(0 * system.sites[i].group.intertwiners[0], atom.density, levels)
+    for impurity, own in state.itinerant:
+        assert state.point is not None
+        found[impurity.index] = SiteMatrices(
+            own.R, own.density, problem.levels(impurity, state.point.lattice.z)
+        )
     return found
 
 
-def reported(dressing: Dressing, site: Site, shell_density: Array) -> Dressing:
-    """In the gauge where R is Hermitian.
+def in_hermitian_gauge(solved: SiteMatrices, site: Site, shell_density: Array) -> SiteMatrices:
+    """Only a square R has that gauge.
 
     No energy depends on R and λ of an empty or full orbital. It gets R = 1 and its Hartree–Fock level, which
     are exact when the whole shell is empty or full, or does not interact.
     """
-    spin = site.group.spin
-    matrices = (
-        dressing.R,
-        dressing.density,
-        dressing.levels,
-        shell_density,
-        site.mean_field(shell_density),
+    if not site.group.is_plain:
+        return solved
+    spin, matrices = (
+        site.group.spin,
+        (solved.R, solved.density, solved.levels, shell_density, site.mean_field(shell_density)),
     )
     channels = [_one_channel(*channel) for channel in zip(*map(spin.channels, matrices), strict=True)]
-    return Dressing(*spin.joined(np.swapaxes(channels, 0, 1)))
+    return SiteMatrices(*spin.joined(np.swapaxes(channels, 0, 1)))
 
 
 def _one_channel(R: Array, density: Array, levels: Array, shell_density: Array, mean_field: Array) -> Array:

@@ -2,19 +2,24 @@
 
 from math import comb
 
+import numpy as np
+
 from ldag import memory
 from ldag.arrays import Array
 from ldag.atom.spin import Spin
 from ldag.errors import InputError
-from ldag.solvers.sites import WHOLE_SHELL, Site
+from ldag.local.space import Space
+from ldag.system.site import WHOLE_SHELL, Site
 
 EDGE_WEIGHT = 1e-3  # at a cut end of the window: the next valence then changes Z by about 1e-4
 MOST_STATES = 2002  # of one valence: f⁵ or f⁹
+# What spin rotations leave of φ, relative to what they leave of a one-body matrix.
+SPIN_THINNING = {Spin.DEGENERATE: 0.45, Spin.COLLINEAR: 0.8, Spin.SPINOR: 1.0}
 
 
 def first_window(site: Site, limit: float | None) -> range:
     """The user's window, or all valences, or for an f shell those near the bare filling."""
-    modes, nearest = site.group.modes, site.nearest_valence
+    modes, nearest = site.physical.modes, site.nearest_valence
     if site.shell.valences is not None:
         options = [range(site.shell.valences[0], site.shell.valences[1] + 1)]
         if not options[0][0] - 1 <= nearest <= options[0][-1] + 1:
@@ -47,10 +52,13 @@ def first_window(site: Site, limit: float | None) -> range:
     return options[0]
 
 
-def edge_weights(site: Site, window: range, probabilities: Array) -> tuple[float, float]:
+def edge_weights(space: Space, c: Array) -> tuple[float, float]:
     """The probability of the lowest and the highest valence kept, where the window cuts the shell there."""
-    cut = window[0] > 0, window[-1] < site.group.modes
-    return float(cut[0] * probabilities[window[0]]), float(cut[1] * probabilities[window[-1]])
+    low, high = (
+        float((np.abs(c[space.electrons == N]) ** 2).sum()) if 0 < N < space.group.physical.modes else 0.0
+        for N in (space.numbers[0], space.numbers[-1])
+    )
+    return low, high
 
 
 def widened(site: Site, window: range, edges: tuple[float, float], limit: float | None) -> range:
@@ -67,16 +75,15 @@ def fits(site: Site, window: range, limit: float | None) -> bool:
 
 
 def _states(site: Site, window: range) -> int:
-    return max(comb(site.group.modes, N) for N in window)
+    return max(comb(site.physical.modes, N) for N in window)
 
 
 def _bytes(site: Site, window: range) -> float:
     """An estimate from before the basis is built: symmetry thins φ about as it thins a one-body matrix."""
-    group, squares = site.group, sum(comb(site.group.modes, N) ** 2 for N in window)
+    group, squares = site.physical, sum(comb(site.physical.modes, N) ** 2 for N in window)
     real = group.reversible and group.spin is not Spin.SPINOR
     thinning = len(group.general) / group.modes**2 / (1 if group.reversible else 2)
-    amplitudes = (
-        squares * thinning * {Spin.DEGENERATE: 0.45, Spin.COLLINEAR: 0.8, Spin.SPINOR: 1.0}[group.spin]
-    )
+    amplitudes = squares * thinning * SPIN_THINNING[group.spin]
+    # Solving keeps J, the gauge moves and some 80 vectors. Building the basis keeps a few Fock matrices.
     solving = (2 * len(group.general) + 2 * len(group.hermitian) + 80) * amplitudes
     return (8 if real else 16) * max(solving, 5 * squares + 22 * _states(site, window) ** 2)

@@ -1,0 +1,91 @@
+"""g(y) to second order. With R′ = ∂R/∂y, Δ′ = ∂Δ/∂y, and Ω's derivatives from the lattice's linear response:
+
+    g″ = R′ᵀ Ω_RR R′ + Ω_R·R″ + Vᵀ A⁻¹ V − E_dc″ + P″,    V = Ω_zR R′ − Δ′,    A = −∂²L/∂z²
+
+V is the change of L's slope in z, so ∂z/∂y = A⁻¹ V.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldag.arrays import Array
+from ldag.lattice.multipliers import Regulariser
+from ldag.lattice.response import curvature
+from ldag.minimiser.free_energy import Point, fields_at, kinetic_slope
+from ldag.system.problem import Problem
+
+CONSTRAINED = 20.0  # a direction of Δ whose curvature is this many energy scales counts as a constraint
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    regulariser: Regulariser
+    value: float  # f
+    fields: Array  # ∂g/∂y at the point's own z
+    correction: Array  # what one more Newton step in z adds to that
+    hessian: Array  # g″
+    constraints: Array  # [y, constraint]: the root of their part of g″
+    violation: float  # of the constraints, in electrons
+    z: Array  # after that step
+    dz: Array  # ∂z/∂y
+
+
+def expand(problem: Problem, point: Point, regulariser: Regulariser) -> Expansion:
+    """The regulariser may have another centre than the one with which the point was evaluated."""
+    trial, axes, count = point.lattice.trial, regulariser.axes, problem.impurities[-1].r.stop
+    response = curvature(trial.filling, problem.of_R, regulariser.directions)
+    omega_RR, omega_zR = response[:count, :count], response[count:, :count]
+    A_inverse = regulariser.inverse_curvature(response[count:, count:])
+    value, slope = trial.regularised(regulariser)
+    step = A_inverse @ slope
+    z = trial.z + step @ axes
+    # The point's own z lies one Newton step past the one at which the lattice was filled.
+    taken = np.linalg.solve(axes.T, point.lattice.z - trial.z)
+    fields, dR, d_density, hessian = _local_terms(
+        problem, point, kinetic_slope(problem, trial.filling.kinetic) + taken @ omega_zR
+    )
+    # ∂R/∂Δ is huge along a nearly empty orbital: keep that direction apart, or its rounding drowns the rest.
+    turn = np.eye(problem.count)
+    for impurity, site in zip(problem.impurities, point.sites, strict=True):
+        turn[impurity.densities, impurity.densities] = site.natural_directions[0]
+    levels, dR = axes @ regulariser.to_levels.T, dR @ turn.T
+    V = omega_zR @ dR - levels @ d_density @ turn.T
+    hessian += turn.T @ (dR.T @ omega_RR @ dR + V.T @ A_inverse @ V) @ turn
+    V = V @ turn
+
+    natural = regulariser.widths[:-1, None] ** 2 * axes[:-1, :-1] @ levels.T
+    curvatures, modes = np.linalg.eigh(natural @ A_inverse @ natural.T)
+    large = curvatures > CONSTRAINED * problem.system.scale
+    constraints = (axes[:-1, :-1] @ d_density).T @ modes[:, large] * np.sqrt(curvatures[large])
+    violation = np.abs(regulariser.root @ (z - regulariser.centre) @ regulariser.root).max()
+    value += point.local_energy + slope @ step / 2
+    return Expansion(
+        regulariser,
+        value,
+        fields,
+        (step - taken) @ V,
+        hessian,
+        constraints,
+        violation,
+        z,
+        axes.T @ A_inverse @ V,
+    )
+
+
+def _local_terms(problem: Problem, point: Point, omega_R: Array) -> tuple[Array, Array, Array, Array]:
+    """∂g/∂y, R′, Δ′, and Ω_R·R″ − E_dc″ + P″."""
+    last, size = problem.impurities[-1], problem.count
+    dR, d_density = np.zeros((last.r.stop, size)), np.zeros((last.z.stop, size))
+    slope, explicit, hessian = omega_R.copy(), np.zeros(size), np.zeros((size, size))
+    for one, site, penalty in zip(problem.impurities, point.sites, point.penalties, strict=True):
+        both = slice(one.hybridisations.start, one.densities.stop)
+        dR[one.r, both] = site.slopes
+        np.fill_diagonal(d_density[one.z, one.densities], one.copies)
+        if penalty is not None:
+            slope[one.r] += penalty.slope_in_R
+            explicit[one.densities], hessian[both, both] = penalty.slope_in_density, penalty.hessian
+        hessian[both, both] += site.curvature(slope[one.r])
+        counting = one.site.double_counting.curvature[one.site.charge_places]
+        np.fill_diagonal(hessian[one.charges, one.charges], -one.copies * counting)
+    return fields_at(problem, point.y, point.sites, slope, point.lattice.z) + explicit, dR, d_density, hessian

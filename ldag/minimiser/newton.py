@@ -1,0 +1,100 @@
+"""Newton's method on φ, with R and λ following, until the gradient vanishes and the Hessian is positive."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ldag.minimiser.expansion import expand
+from ldag.minimiser.free_energy import Point, evaluate, regulariser_at
+from ldag.minimiser.linear import equation
+from ldag.minimiser.retraction import moved
+from ldag.minimiser.tangent import Tangent
+from ldag.minimiser.trust_region import TrustRegion, advance
+from ldag.system.problem import Problem
+
+FLAT = 1e-6  # a curvature below this many energy scales is neither stable nor unstable
+ESCAPE_LENGTHS = (0.2, 0.05, 0.0125, 0.003)  # tried in turn, to leave a saddle
+CLEAR_FALL = 50  # roundings of f
+MOST_STALLS = 4
+# ρ of the regulariser, in energy scales. It rises as the residual falls, which keeps convergence quadratic.
+LEAST_PENALTY, PENALTY_RESIDUAL, LARGEST_PENALTY = 300.0, 30.0, 1e5
+LEAST_SPREAD = 1e-5  # of the charge
+
+Steer = Callable[[Tangent], Tangent]
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerance: float
+    max_iterations: int
+    report: Callable[[Point, float], None] = lambda *_: None  # called with each point and its residual
+    interrupt: Callable[[Point], bool] = lambda _: False
+    descending: bool = True  # go down to a minimum, or else to the nearest stationary point of any kind
+    steer: Steer | None = None  # changes what each step lowers
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    point: Point
+    residual: float
+    converged: bool
+    stable: bool
+
+
+Method = Callable[[Problem, Point, Settings], Outcome]
+
+
+def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
+    region, residual, stalls = TrustRegion(), 1.0, 0
+    for iteration in range(settings.max_iterations + 1):
+        # A strongly damped step says little about the multipliers, so their centre waits for a fuller one.
+        if not iteration or (not stalls and region.took_full_step):
+            regulariser = regulariser_at(
+                problem, point.sites, point.lattice.z, _penalty(problem, point, residual)
+            )
+        tangent = Tangent.at(problem, point, expand(problem, point, regulariser))
+        last, residual = residual, tangent.residual
+        if region.below_rounding and residual > last / 2:
+            region = replace(region, least_shift=min(30 * region.least_shift, 1e-3))
+        settings.report(point, residual)
+        if settings.interrupt(point):
+            break
+        tangent = tangent if settings.steer is None else settings.steer(tangent)
+        is_last = iteration == settings.max_iterations or stalls > MOST_STALLS
+        if residual < settings.tolerance and point.lattice.found:
+            down = equation(tangent).way_down(FLAT * problem.system.scale)
+            if down is None or not settings.descending or is_last:
+                return Outcome(point, residual, True, down is None)
+            if (following := _escape(tangent, down / tangent.length(down))) is None:
+                return Outcome(point, residual, True, True)
+        elif is_last:
+            break
+        else:
+            following, region = advance(tangent, residual, region, settings.descending)
+        stalls = 0 if following else stalls + 1
+        # When no step helps, the expansion is at fault: solve for λ exactly, with the centre where it is.
+        point = following or evaluate(problem, point.c, point.y, regulariser, point.lattice.z, 1e-7) or point
+        # The Jacobian is the largest array here: free it before the next one is made.
+        del tangent
+    return Outcome(point, residual, False, False)
+
+
+def _penalty(problem: Problem, point: Point, residual: float) -> float:
+    """ρ. Its limit is higher where the charge hardly fluctuates, for only a large ρ then moves μ."""
+    deviations = ((e.space.electrons - point.y[one.charges.start]) * c for one, e, c in problem.own(point.c))
+    variance = problem.team.sum(np.asarray(sum(np.vdot(d, d).real for d in deviations), dtype=float))
+    spread = np.clip(np.sqrt(variance), LEAST_SPREAD, 1)
+    # The regulariser's axes are scaled by Δ(1 − Δ), which is ¼ at half filling.
+    largest = LARGEST_PENALTY * 4 * max(site.s.max() for site in point.sites) ** 2 / spread
+    return float(problem.system.scale * max(LEAST_PENALTY, min(PENALTY_RESIDUAL / residual, largest)))
+
+
+def _escape(tangent: Tangent, down: np.ndarray) -> Point | None:
+    """Leave a saddle along a direction of negative curvature. None if f does not fall there after all."""
+    for length in ESCAPE_LENGTHS:
+        trials = [trial for sign in (1, -1) if (trial := moved(tangent, sign * length * down, 1e-5))]
+        best = min(trials, key=lambda trial: trial.value, default=None)
+        if best is not None and best.value < tangent.expansion.value - CLEAR_FALL * tangent.point.rounding:
+            return best
+    return None

@@ -1,0 +1,66 @@
+"""Whether localised orbitals would stay localised without smearing, by Brinkman and Rice's criterion.
+
+A flat band has the largest entropy, so at any smearing R = 0 is a local minimum of the free energy, and the
+Hessian tells nothing. Without smearing, a small X gains the hopping energy Tr X†κX.
+"""
+
+import numpy as np
+
+from ldag.arrays import Array, dagger, hermitian_part, matrix_function, overlaps
+from ldag.local import mott
+from ldag.local.renormalisation import PARTLY_FILLED, Renormalisation
+from ldag.minimiser.expansion import expand
+from ldag.minimiser.free_energy import Point, regulariser_at
+from ldag.minimiser.linear import equation
+from ldag.minimiser.tangent import Tangent
+from ldag.system.problem import Impurity, Problem
+from ldag.system.site import Site
+
+# κ in root-mean-square hoppings. A smaller one than the first comes from an orbital that is empty or full in
+# the bare bands. That tells nothing, so the orbital gets the κ of a half-filled band.
+LEAST_GAIN, USUAL_GAIN = 0.05, 1.6
+PENALTY, FLAT = 1e4, 1e-5  # for the Hessian, in energy scales: ρ, and the curvature that counts as negative
+
+
+def stays_localised(
+    problem: Problem, point: Point | None, selective: list[tuple[Impurity, Renormalisation]]
+) -> bool:
+    """For the Mott shells, and for the localised orbitals of the `selective` impurities."""
+    verdicts = [point is None or not selective or _selective_orbitals_stay(problem, point, selective)]
+    for i, state in problem.mott.items():
+        if i in problem.embeddings:
+            site, fillings = problem.system.sites[i], np.linalg.eigvalsh(state.density)
+            # With no partly filled orbital this is a band insulator, which any hopping lowers.
+            verdicts.append(bool((fillings * (1 - fillings)).max() > PARTLY_FILLED))
+            verdicts.append(
+                mott.stays_localised(problem.embeddings[i], state, _gain(site, site.group.intertwiners))
+            )
+    return all(problem.team.gather(all(verdicts)))
+
+
+def _selective_orbitals_stay(
+    problem: Problem, point: Point, selective: list[tuple[Impurity, Renormalisation]]
+) -> bool:
+    """Whether the Hessian of f stays positive when that gain is added."""
+    gains, scale = np.zeros((problem.count, problem.count)), problem.system.scale
+    for one, site in selective:
+        shell, bath = (columns @ dagger(columns) for columns in site.localised)
+        gain = _gain(one.site, shell @ one.group.intertwiners @ bath)
+        gains[one.hybridisations, one.hybridisations] = one.copies * gain / 2
+    expansion = expand(problem, point, regulariser_at(problem, point.sites, point.lattice.z, PENALTY * scale))
+    tangent = Tangent.at(problem, point, expansion).with_quadratic(-gains, np.zeros(problem.count))
+    return equation(tangent).way_down(FLAT * scale) is None
+
+
+def _gain(site: Site, directions: Array) -> Array:
+    """κ between these directions of X.
+
+    κ = −K/(Δ(1 − Δ)) is the bare bands'. That is exact where localising keeps an orbital's filling.
+    """
+    inverse, width = (
+        matrix_function(lambda d: np.maximum(d * (1 - d), PARTLY_FILLED) ** -0.5, site.bare.density),
+        site.bare.width,
+    )
+    kappa = -inverse @ hermitian_part(site.bare.kinetic) @ inverse
+    kappa = matrix_function(lambda k: np.where(k > LEAST_GAIN * width, k, USUAL_GAIN * width), kappa)
+    return overlaps(directions, kappa @ directions)

@@ -1,0 +1,101 @@
+"""States that stand for the winner of the search, and are better to report. Each may find none."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ldag.arrays import Array, matrix_function
+from ldag.atom.spin import Spin
+from ldag.local.renormalisation import Renormalisation
+from ldag.minimiser.free_energy import Point
+from ldag.phases import starts
+from ldag.phases.descent import Descent
+from ldag.phases.state import ORDERED, State
+from ldag.symmetry.representation import reversal
+from ldag.system.problem import Problem
+
+NEAR_DETERMINANT = (
+    0.9  # electrons. One electron in a Kramers doublet is a whole one away from any determinant
+)
+NO_HOPPING = 1e-5  # in energy scales
+RANK_KEPT = 0.95  # the share of each eigenvalue of Z that must survive without the penalty
+RELEASE_ITERATIONS = 12  # a minimum close by takes fewer
+
+
+def band_insulator(state: State, descend: Descent) -> list[State]:
+    """A Mott state whose atoms are all close to Slater determinants is a band insulator in disguise."""
+    atoms = state.problem.mott
+    determinants = {i: matrix_function(np.round, atom.density) for i, atom in atoms.items()}
+    distances = [np.linalg.norm(atom.density - determinants[i], "nuc") for i, atom in atoms.items()]
+    if state.problem.impurities or max(distances) > NEAR_DETERMINANT:
+        return []
+    problem, limit = replace(state.problem, mott={}), state.total_energy + state.resolution
+    found = descend(problem, starts.from_bands(problem, determinants))
+    if found and found[0].converged and not found[0].problem.mott and found[0].total_energy < limit:
+        return found
+    if _hops_between(problem, determinants):
+        return []
+    # While R = 0, the quasiparticles are free to rearrange.
+    filled = {i: replace(atom, density=determinants[i]) for i, atom in atoms.items()}
+    return [replace(state, problem=replace(problem, mott=filled), is_band_insulator=True)]
+
+
+def turned_over(state: State, descend: Descent) -> list[State]:
+    """If the moments ended against the ones asked for, the time-reversed state, where that is as low."""
+    asked = [(one.site.moment, site.density) for one, site in state.itinerant if one.site.moment is not None]
+    if not state.converged or sum(np.trace(moment @ density).real for moment, density in asked) > -(
+        ORDERED**2
+    ):
+        return []
+    densities = {}
+    for one, site in state.itinerant:
+        theta = reversal(Spin.SPINOR, len(site.density))
+        densities[one.index] = one.site.physical.symmetrised((theta @ site.density.conj() @ theta.T)[None])[0]
+    found = descend(state.problem, starts.from_bands(state.problem, densities))
+    return [
+        other
+        for other in found
+        if other.converged and other.free_energy < state.free_energy + state.resolution
+    ]
+
+
+def without_penalty(state: State, descend: Descent) -> list[State]:
+    """The minimum of f without P, if one lies so close that R keeps its rank anyway."""
+    point = state.point
+    if (
+        point is None
+        or not state.converged
+        or not any(p and p.value > point.rounding for p in point.penalties)
+    ):
+        return []
+
+    def loses_rank(other: Point) -> bool:
+        pairs = zip(point.sites, other.sites, strict=True)
+        return any(_rank_lost(before, after) for before, after in pairs)
+
+    problem = replace(state.problem, keeps_rank=False)
+    descend = descend.changed(
+        interrupt=loses_rank, max_iterations=min(descend.settings.max_iterations, RELEASE_ITERATIONS)
+    )
+    found = descend(problem, starts.point_at(problem, point.c, point.lattice.z))
+    return [
+        replace(other, was_reached=state.was_reached)
+        for other in found
+        if other.converged and other.kind == state.kind
+    ]
+
+
+def _rank_lost(before: Renormalisation, after: Renormalisation) -> bool:
+    a, b = (np.linalg.svd(site.R, compute_uv=False) ** 2 for site in (before, after))
+    return bool((b < RANK_KEPT * a - 1e-7).any())
+
+
+def _hops_between(problem: Problem, determinants: Mapping[int, Array]) -> bool:
+    """Whether any hopping leads from the full orbitals to the empty ones, or from either to other bands."""
+    t, n = problem.lattice.hopping, problem.lattice.correlated
+    z = problem.components([determinants[one.index] for one in problem.impurities])
+    full = problem.on_lattice(problem.of_levels, z)[:, None]
+    blocks = (full @ t[..., :n, :n] @ (np.eye(n) - full), t[..., :n, n:])
+    largest = max(np.abs(block).max(initial=0.0) for block in blocks)
+    return max(problem.system.team.gather(largest)) > NO_HOPPING * problem.system.scale

@@ -1,0 +1,150 @@
+"""The first point from an earlier solution: its φ if the basis is still in use, or else its R and λ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldag.arrays import Array, combine, components, hermitian_part
+from ldag.lattice.response import project
+from ldag.lattice.step import fill_to_count
+from ldag.local.embedding import Embedding
+from ldag.local.renormalisation import EDGE
+from ldag.local.trial_states import uncorrelated, with_electrons
+from ldag.minimiser.free_energy import Point, fields_at, kinetic_slope, renormalisations
+from ldag.phases.starts import inside, point_at
+from ldag.phases.state import State
+from ldag.solution import Start
+from ldag.system.problem import Impurity, Problem
+
+SAME_FRAME = 0.02  # working orbitals that have turned less still hold the earlier φ well
+ADMIXTURE = 0.05  # of an uncorrelated φ, which lets an empty or full orbital change again
+BOUND_FIELD = 10.0  # times F's largest field: the h that keeps an orbital empty or full
+CHARGE_WITHIN, MOST_BISECTIONS = 0.05, 16  # for F's ground state, before its valences are reweighted
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """One site of an earlier solution, as the minimiser left it."""
+
+    operators: object  # what the amplitudes belong to
+    frame: Array
+    amplitudes: Array | None
+    levels: Array  # λ − μ
+    mu: float  # from the mean of l
+
+
+def remembered(state: State) -> dict[int, Memory | int]:
+    """By site. Of a Mott shell, only the electrons count."""
+    problem, amplitudes = state.problem, state.amplitudes
+    memories: dict[int, Memory | int] = {i: mott.electrons for i, mott in problem.mott.items()}
+    for one in problem.impurities:
+        assert state.point is not None
+        z, operators = state.point.lattice.z, one.embedding and one.embedding.operators
+        mu = z[-1] - _mean_level(problem)
+        memories[one.index] = Memory(operators, one.site.frames, amplitudes.get(one.index), z[one.z], mu)
+    return memories
+
+
+def mott_counts(problem: Problem, start: Start) -> dict[int, int]:
+    """Of the start's Mott shells. R and λ do not tell them: take the bare bands' if the earlier φ is gone."""
+    known = {i: memory for i, memory in (start._amplitudes or {}).items() if isinstance(memory, int)}
+    sites = enumerate(problem.system.sites)
+    return {
+        i: known.get(i, site.nearest_valence) for i, site in sites if not np.any(start.R[site.members[0]])
+    }
+
+
+def restarted(problem: Problem, start: Start) -> Point | None:
+    if not problem.impurities:
+        return None
+    memories = [(start._amplitudes or {}).get(one.index) for one in problem.impurities]
+    own = [
+        memory
+        for memory, one in zip(memories, problem.impurities, strict=True)
+        if memory and _fits(memory, one)
+    ]
+    if not all(problem.system.team.gather(len(own) == len(memories))):
+        return _from_matrices(problem, start)
+    c = problem.joined([memory.amplitudes for memory in own if memory.amplitudes is not None])
+    z = np.concatenate([*(memory.levels for memory in own), [own[0].mu + _mean_level(problem)]])
+    return point_at(problem, _off_the_bounds(problem, c), z)
+
+
+def _mean_level(problem: Problem) -> float:
+    return float(np.mean([site.band_levels.diagonal().real.mean() for site in problem.system.sites]))
+
+
+def _fits(memory: Memory | int, impurity: Impurity) -> bool:
+    return (
+        isinstance(memory, Memory)
+        and memory.operators is (impurity.embedding and impurity.embedding.operators)
+        and len(memory.levels) == len(impurity.group.quasiparticle.hermitian)
+        and memory.frame.shape == impurity.site.frames.shape
+        and np.allclose(memory.frame, impurity.site.frames, atol=SAME_FRAME)
+    )
+
+
+def _from_matrices(problem: Problem, start: Start) -> Point | None:
+    """One lattice step and one local step."""
+    system, impurities = problem.system, problem.impurities
+    R, shifts = (
+        [s.site.working(system.spin.joined(m[s.site.members[0]])) for s in impurities]
+        for m in (start.R, start.shifts)
+    )
+    r = np.concatenate([components(s.group.intertwiners, own) for s, own in zip(impurities, R, strict=True)])
+    z = problem.components(
+        [hermitian_part(own) + s.site.quasiparticle_levels for s, own in zip(impurities, shifts, strict=True)]
+    )
+    filling, mu = fill_to_count(
+        problem.lattice,
+        problem.on_lattice(problem.of_R, r),
+        problem.on_lattice(problem.of_levels, z),
+        system.mu,
+    )
+    z, y = np.append(z - mu * problem.identity, mu), np.zeros(problem.count)
+    densities = system.spin.degeneracy * project(problem.of_levels, filling.density)
+    for one in impurities:
+        density = combine(densities[one.z] / one.copies, one.group.quasiparticle.hermitian)
+        y[one.y] = one.site.expectation_values(combine(r[one.r], one.group.intertwiners), density)
+    sites, parts = renormalisations(problem, y), []
+    fields = fields_at(problem, y, sites, kinetic_slope(problem, filling.kinetic), z)
+    for one, embedding in problem.held:
+        site, own, M = sites[impurities.index(one)], fields[one.y] / one.copies, one.site.physical.modes
+        # h of an empty or full orbital is only bounded by λ: push it well to its side.
+        own[embedding.operators.parts[1]] += site.inwards * BOUND_FIELD * (np.abs(own).max() + system.scale)
+        guess = uncorrelated(embedding, site.density[:M, :M])
+        parts.append(_ground_state_holding(embedding, own, guess, y[one.charges.start], one.site.bare.width))
+    return point_at(problem, _off_the_bounds(problem, problem.joined(parts)), z)
+
+
+def _off_the_bounds(problem: Problem, c: Array) -> Array:
+    """Give empty and full orbitals some room again, since new parameters may call for it."""
+    parts = []
+    for one, embedding, flat in problem.own(c):
+        densities, M = (
+            embedding.operators.measure(flat)[embedding.operators.parts[1]],
+            one.site.physical.modes,
+        )
+        density = combine(densities, one.group.quasiparticle.hermitian)
+        if np.linalg.eigvalsh(density - density @ density)[0] < EDGE:
+            flat = flat + ADMIXTURE * uncorrelated(embedding, inside(density[:M, :M]))
+        parts.append(flat / np.linalg.norm(flat))
+    return problem.joined(parts)
+
+
+def _ground_state_holding(
+    embedding: Embedding, fields: Array, guess: Array, electrons: float, reach: float
+) -> Array:
+    """F's ground state, with h shifted if the parameters have changed so much that its charge is far off."""
+    charge, shift, low, high = np.eye(len(fields))[embedding.operators.parts[2].start], 0.0, -np.inf, np.inf
+    for _ in range(MOST_BISECTIONS):
+        c = embedding.ground_state(fields + shift * charge, guess)
+        excess = np.abs(c) ** 2 @ embedding.space.electrons - electrons
+        if abs(excess) < CHARGE_WITHIN:
+            break
+        low, high = (shift, high) if excess > 0 else (low, shift)
+        shift, reach = (
+            (low + high) / 2 if np.isfinite(high - low) else shift + np.sign(excess) * reach,
+            2 * reach,
+        )
+    return with_electrons(embedding, c, electrons)

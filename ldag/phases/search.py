@@ -1,0 +1,67 @@
+"""The search among the phases that compete: metals, orbital-selective states, Mott insulators and magnets."""
+
+from dataclasses import replace
+
+from ldag.errors import InputError
+from ldag.phases import attempts, replacements, starts
+from ldag.phases.descent import Descent
+from ldag.phases.freezing import frozen_at
+from ldag.phases.ranking import is_same, ranked
+from ldag.phases.restart import mott_counts, restarted
+from ldag.phases.state import State
+from ldag.solution import Start
+from ldag.system.problem import Problem
+
+# In this order, by the name that the progress shows. Each adds to the states found.
+ATTEMPTS = {
+    "restart": attempts.earlier_solution,
+    "start": attempts.bare_bands,
+    "ordered atoms": attempts.ordered_atoms,
+    "fixed potentials": attempts.fixed_potentials,
+    "mott": attempts.mott_shells,
+    "atomic start": attempts.nearly_atomic,
+}
+# Then each of these may take the winner's place.
+REPLACEMENTS = {
+    "band insulator": replacements.band_insulator,
+    "turned over": replacements.turned_over,
+    "rank check": replacements.without_penalty,
+}
+
+
+def lowest(problem: Problem, start: Start | None, descend: Descent) -> list[State]:
+    """Every distinct state found, the best first."""
+    if not problem.impurities or (
+        problem.ansatz == "full" and not any(s.site.interacts for s in problem.impurities)
+    ):
+        return _uncorrelated(problem, descend)
+    found: list[State] = []
+    for stage, attempt in ATTEMPTS.items():
+        found += attempt(attempts.Search(problem, start, replace(descend, stage=stage), found))
+        if stage == "start" and not found:
+            raise InputError("a shell has no room for its electrons: widen its valences, or check electrons")
+    # An insulator cannot be called the lowest while the metal is unknown.
+    is_known = any(state.converged for state in found if state.was_reached)
+    best, *others = ranked(
+        [state for state in found if state.was_reached or (is_known and state.is_stationary)]
+    )
+    for stage, replacement in REPLACEMENTS.items():
+        best = (replacement(best, replace(descend, stage=stage)) or [best])[0]
+    return [best, *(state for state in others if not is_same(state, best))]
+
+
+def followed(problem: Problem, start: Start, descend: Descent) -> list[State]:
+    """The stationary state nearest to `start`, stable or not. Its Mott shells stay Mott."""
+    frozen = frozen_at(problem, mott_counts(problem, start))
+    nearest = replace(descend, stage="follow").changed(descending=False)
+    found = [] if frozen is None else nearest(frozen, restarted(frozen, start))
+    if not found:
+        return lowest(problem, None, descend)
+    return [replace((replacements.without_penalty(found[0], nearest) or found)[0], was_reached=False)]
+
+
+def _uncorrelated(problem: Problem, descend: Descent) -> list[State]:
+    """Without interaction the bands' own state is exact: only a flat band's entropy could lower it."""
+    nearest = replace(descend, stage="start").changed(descending=False)
+    states = nearest(problem, starts.from_bands(problem) if problem.impurities else None)
+    return [replace(state, outcome=state.outcome and replace(state.outcome, stable=True)) for state in states]

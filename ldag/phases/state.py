@@ -1,0 +1,165 @@
+"""A stationary state of the whole system: its energies, its phases, and whether it is a minimum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ldag import fermi
+from ldag.arrays import Array
+from ldag.lattice.step import Filling
+from ldag.local.renormalisation import LOCALISED_Z, Renormalisation
+from ldag.minimiser.charge_transfer import has_run_away
+from ldag.minimiser.free_energy import Point
+from ldag.minimiser.newton import Outcome
+from ldag.phases.chemical_potential import mu_range
+from ldag.phases.localisation import stays_localised
+from ldag.system.problem import Impurity, Problem
+from ldag.system.valences import edge_weights
+
+SAME_ENERGY = 1e-7  # in energy scales: closer energies are equal
+COLD = 1e-6  # in energy scales: a lower kT stands for no smearing
+GAPPED = 0.01  # the density of states, per energy scale, of an insulator's thermal carriers
+ORDERED = 0.02  # μB
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    problem: Problem
+    outcome: Outcome | None  # None if every shell is Mott
+    filling: Filling
+    mu: float
+    was_reached: bool = True  # by descent from an itinerant state, and not by imposing R = 0
+    at_fixed_potentials: bool = False  # a minimum only while V_dc is held
+    is_band_insulator: bool = False  # its "Mott" shells are uncoupled empty and full orbitals
+
+    @classmethod
+    def of(cls, problem: Problem, outcome: Outcome) -> "State":
+        lattice = outcome.point.lattice
+        return cls(problem, outcome, lattice.trial.filling, float(lattice.z[-1]))
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome is None or self.outcome.converged
+
+    @property
+    def point(self) -> Point | None:
+        return None if self.outcome is None else self.outcome.point
+
+    @property
+    def itinerant(self) -> list[tuple[Impurity, Renormalisation]]:
+        return list(zip(self.problem.impurities, self.point.sites, strict=True)) if self.point else []
+
+    @property
+    def amplitudes(self) -> dict[int, Array]:
+        """c of this rank's sites."""
+        mott = {i: state.amplitudes for i, state in self.problem.mott.items() if state.amplitudes is not None}
+        return mott | ({one.index: c for one, _, c in self.problem.own(self.point.c)} if self.point else {})
+
+    @cached_property
+    def edge_weights(self) -> dict[int, tuple[float, float]]:
+        """By site: the probability at either cut end of its window of valences."""
+        own = {i: edge_weights(self.problem.embeddings[i].space, c) for i, c in self.amplitudes.items()}
+        return {i: edges for part in self.problem.team.gather(own) for i, edges in part.items()}
+
+    @cached_property
+    def has_run_away(self) -> bool:
+        """Whether the double counting has driven charge between the sites."""
+        counts = {i: float(state.electrons) for i, state in self.problem.mott.items()}
+        return has_run_away(
+            self.problem.system.sites, counts | (self.problem.counts(self.point.y) if self.point else {})
+        )
+
+    @cached_property
+    def total_energy(self) -> float:
+        problem = self.problem
+        free = (
+            self.point.value
+            if self.point
+            else self.filling.grand_potential + self.mu * problem.lattice.electrons
+        )
+        return float(free + problem.system.kT * self._entropy + problem.mott_energy)
+
+    @cached_property
+    def free_energy(self) -> float:
+        sites, entropy = self.problem.system.sites, self._entropy
+        for i, state in self.problem.mott.items():
+            entropy += sites[i].multiplicity * float(
+                fermi.entropy(np.clip(np.linalg.eigvalsh(state.density), 0, 1)).sum()
+            )
+        return self.total_energy - self.problem.system.kT * entropy
+
+    @cached_property
+    def cold_energy(self) -> float:
+        """E without smearing, to second order: dispersing bands hold kT S/2 of heat, and flat ones none."""
+        flat = sum(one.copies * fermi.entropy(site.flat_fillings).sum() for one, site in self.itinerant)
+        return float(self.total_energy - self.problem.system.kT * (self._entropy - flat) / 2)
+
+    @cached_property
+    def phases(self) -> dict[int, str]:
+        """By site."""
+        mott = () if self.is_band_insulator else self.problem.mott
+        found = {i: "mott" if i in mott else "metal" for i in range(len(self.problem.system.sites))}
+        for impurity, site in self.itinerant:
+            localised = site.partial_weights < LOCALISED_Z
+            found[impurity.index] = (
+                "metal" if not localised.any() else "mott" if localised.all() else "orbital-selective"
+            )
+        return found
+
+    @cached_property
+    def smallest_Z(self) -> float:
+        """Among the partly filled orbitals."""
+        if any(phase != "metal" for phase in self.phases.values()):
+            return 0.0
+        return min((float(site.partial_weights.min(initial=1.0)) for _, site in self.itinerant), default=1.0)
+
+    @cached_property
+    def kind(self) -> tuple[object, ...]:
+        """What makes two states different phases: localisation, a gap, or magnetic order."""
+        has_gap = self.filling.density_of_states() * self.problem.system.scale < GAPPED
+        moments = [self.point.y[one.charges][1:] for one in self.problem.impurities] if self.point else []
+        return (
+            has_gap,
+            any(np.linalg.norm(moment) > ORDERED for moment in moments),
+            *sorted(self.phases.items()),
+        )
+
+    @cached_property
+    def mu_range(self) -> tuple[float, float]:
+        """The chemical potentials that give this state. None does if the first exceeds the second."""
+        return mu_range(self.problem, self.itinerant, self.filling, self.mu)
+
+    @property
+    def chemical_potential(self) -> float:
+        """The middle of the gap, where there is one."""
+        low, high = sorted(self.mu_range)
+        return (low + high) / 2 if np.isfinite(high - low) else min(max(self.mu, low), high)
+
+    @property
+    def resolution(self) -> float:
+        """The least difference in energy that counts."""
+        return SAME_ENERGY * self.problem.system.scale
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether it converged, with μ inside every Mott gap."""
+        return self.converged and self.mu_range[0] <= self.mu_range[1] + self.resolution
+
+    @property
+    def is_minimum(self) -> bool:
+        return self.is_stationary and (self.outcome is None or self.outcome.stable) and self.stays_localised
+
+    @cached_property
+    def stays_localised(self) -> bool:
+        """Whether its localised orbitals resist a small R even without smearing."""
+        system = self.problem.system
+        # Without smearing, a descent that ended here tells more than any estimate.
+        if self.is_band_insulator or (self.was_reached and system.kT < COLD * system.scale):
+            return True
+        selective = [(one, site) for one, site in self.itinerant if self.phases[one.index] != "metal"]
+        return stays_localised(self.problem, self.point, selective)
+
+    @cached_property
+    def _entropy(self) -> float:
+        return self.filling.entropy()

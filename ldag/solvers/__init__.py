@@ -1,1 +1,0 @@
-"""The solvers that join the lattice step and the local step."""
