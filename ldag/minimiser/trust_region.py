@@ -109,7 +109,7 @@ def _share_that_keeps_moments(tangent: Tangent, step: Array) -> float:
         return 1.0
     change, losses = tangent.jacobian(step), [1 - MOMENT_KEPT]
     for impurity in tangent.problem.impurities:
-        moment, added = tangent.point.y[impurity.charges][1:], change[impurity.charges][1:]
+        moment, added = (impurity.site.charges(y[impurity.charges])[1:4] for y in (tangent.point.y, change))
         if np.linalg.norm(moment) > LEAST_MOMENT:
             losses.append(-(added @ moment) / (moment @ moment))
     return losses[0] / max(losses)
