@@ -1,14 +1,18 @@
 """What a solve returns. Shell matrices are [channel, orbital, orbital], in the input's orbitals."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ldag.arrays import Array, dagger
+from ldag.atom.irreps import Irrep, irreps, j_projectors, orbital_names
+from ldag.atom.spin import Spin
 from ldag.display import brief
+
+_NO_WEIGHT = 1e-14  # a smaller Z is the rounding of zero
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,35 @@ class OtherPhase:
     phases: tuple[str, ...]  # one for each shell
     total_energy: float
     smallest_Z: float
+    gap: float | None = None
+
+
+@brief()
+@dataclass(frozen=True)
+class BandEdges:
+    """The highest filled and the lowest empty energy that carry spectral weight. In a metal they meet."""
+
+    low: float
+    high: float
+    resolution: float = 0.0  # the widest gap that the spacing of the k-points could feign
+
+    @property
+    def gap(self) -> float:
+        return self.high - self.low if self.high - self.low > self.resolution else 0.0
+
+    def within(self, low: float, high: float) -> "BandEdges":
+        """With further states, which have these edges."""
+        return replace(self, low=max(self.low, low), high=min(self.high, high))
+
+
+@brief()
+@dataclass(frozen=True, eq=False)
+class Correlations:
+    """A shell's two-body expectation values. The t2g orbitals count as l = 1."""
+
+    double_occupancy: Array | None = None  # ⟨n↑ n↓⟩, [orbital]
+    orbital_squared: float | None = None  # ⟨L²⟩, where the orbitals are known
+    total_squared: float | None = None  # ⟨J²⟩
 
 
 @brief()
@@ -87,6 +120,12 @@ class ShellSolution:
     symmetry_averaged: float  # the largest asymmetry of the data that was averaged away, in eV
     equivalent_to: int | None  # the shell, from 0, whose solution this one shares
     _multiplets: Callable[[], tuple[Multiplet, ...]] = field(repr=False)
+    harmonics: Array | None = None  # the orbitals over the real harmonics, where they are known
+    _correlations: Callable[[], Correlations] = field(default=Correlations, repr=False)
+
+    @cached_property
+    def correlations(self) -> Correlations:
+        return self._correlations()
 
     @cached_property
     def multiplets(self) -> tuple[Multiplet, ...]:
@@ -103,7 +142,36 @@ class ShellSolution:
         """The diagonal of γ_cc, [channel, orbital]."""
         return np.einsum("caa->ca", self.density).real
 
+    def irreps(self, names: Sequence[str] | None = None) -> list[Irrep]:
+        """Z and the electrons of each degenerate set of natural orbitals. `names` name the orbitals."""
+        density, Z, levels = self._on_spin_orbitals
+        if not np.isfinite([density, Z, levels]).all():
+            return []
+        return irreps(density, Z, levels, self.harmonics, names or orbital_names(self.harmonics, len(Z) // 2))
+
+    @property
+    def by_j(self) -> list[dict[str, float]]:
+        """With spin-orbit coupling: each `j`, its `electrons` and its mean `Z`."""
+        density, Z, levels = self._on_spin_orbitals
+        return [
+            {
+                "j": j,
+                "electrons": float(np.vdot(P, density).real),
+                "Z": float(np.vdot(P, Z).real / (2 * j + 1)),
+            }
+            for j, P in j_projectors(levels, self.harmonics).items()
+        ]
+
+    @cached_property
+    def _on_spin_orbitals(self) -> Array:
+        """γ_cc, R R† and l."""
+        matrices = np.array([self.density, self.R @ dagger(self.R), self.crystal_field])
+        return (Spin.SPINOR if matrices.shape[-1] == len(self.valences) - 1 else Spin.COLLINEAR).joined(
+            matrices
+        )
+
     def to_dict(self) -> dict[str, Any]:
+        correlations = self.correlations
         return {
             "Z": self.Z.tolist(),
             "occupations": self.occupations.tolist(),
@@ -111,17 +179,22 @@ class ShellSolution:
             "spin_squared": self.spin_squared,
             "variational_dimension": self.variational_dimension,
             "phase": self.phase,
-            "mass_enhancement": [[1 / z if z > 0 else None for z in row] for row in self.Z.tolist()],
+            "mass_enhancement": [[1 / z if z > _NO_WEIGHT else None for z in row] for row in self.Z.tolist()],
             "moment": self.moment.tolist(),
             "orbital_moment": None if self.orbital_moment is None else self.orbital_moment.tolist(),
             "valences": self.valences.tolist(),
             "edge_weight": self.edge_weight,
             "symmetry_averaged": self.symmetry_averaged,
             "equivalent_to": None if self.equivalent_to is None else self.equivalent_to + 1,
+            "irreps": [asdict(irrep) for irrep in self.irreps()],
+            "by_j": self.by_j,
+            "double_occupancy": np.asarray(correlations.double_occupancy).tolist(),
+            "orbital_squared": correlations.orbital_squared,
+            "total_squared": correlations.total_squared,
         }
 
 
-@brief("converged", "stable", "energy.total", "shells")
+@brief("converged", "stable", "energy.total", "gap", "shells")
 @dataclass(frozen=True, eq=False)
 class Solution:
     converged: bool
@@ -137,6 +210,12 @@ class Solution:
     other_phases: tuple[OtherPhase, ...]
     start: Start
     _density_matrix: Callable[[], Array | None] = field(repr=False)
+    band_edges: BandEdges | None = None  # None without convergence, and in a file of ldag 0.1.0
+
+    @property
+    def gap(self) -> float | None:
+        """Of the states that carry spectral weight, on the solver's k-points. It is 0 for a metal."""
+        return None if self.band_edges is None else self.band_edges.gap
 
     @cached_property
     def density_matrix(self) -> Array | None:
@@ -156,6 +235,7 @@ class Solution:
             "residual": self.residual,
             "stable": self.stable,
             "chemical_potential": self.chemical_potential,
+            "gap": self.gap,
             "energy": asdict(self.energy),
             "moment": self.moment.tolist(),
             "density_of_states": self.density_of_states,

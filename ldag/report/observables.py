@@ -1,6 +1,5 @@
 """From a stationary state to the `Solution` that the user sees."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,11 +11,14 @@ from ldag.bands import Bands
 from ldag.lattice.density import Quasiparticles, kohn_sham_density
 from ldag.lattice.zone import native_spin, spin_operators
 from ldag.local.operators import charge_matrices
+from ldag.local.renormalisation import EDGE
 from ldag.phases.restart import remembered
 from ldag.phases.state import State
+from ldag.report.gap import band_edges
 from ldag.report.gauge import SiteMatrices, as_solved, in_hermitian_gauge
-from ldag.report.shell_values import ShellValues, spectator_density
-from ldag.solution import Energy, OtherPhase, ShellSolution, Solution, Start
+from ldag.report.pairs import correlations
+from ldag.report.shell_values import ShellValues, shell_values, spectator_density
+from ldag.solution import BandEdges, Correlations, Energy, OtherPhase, ShellSolution, Solution, Start
 from ldag.system.site import Site
 from ldag.system.system import System
 
@@ -31,12 +33,11 @@ def solution_of(
     state, system = states[0], states[0].problem.system
     mu = state.chemical_potential
     raw = as_solved(state, mu, {i: own.density for i, own in local.items()})
+    reported = _reported(state, raw, local)
     shells: dict[int, ShellSolution] = {}
     interaction = counting = 0.0
     for i, site in enumerate(system.sites):
-        is_mott = state.phases[i] == "mott" and i in state.problem.mott
-        solved = raw[i] if is_mott else in_hermitian_gauge(raw[i], site, local[i].density)
-        shells |= _shells(system.spin, site, local[i], solved, state.phases[i])
+        shells |= _shells(system.spin, site, local[i], reported[i], state.phases[i])
         charges = site.charges(components(charge_matrices(site.physical)[0], local[i].density))
         interaction += site.multiplicity * local[i].interaction
         counting += site.multiplicity * site.double_counting.energy(charges)
@@ -75,7 +76,22 @@ def solution_of(
         ),
         start=start,
         _density_matrix=partial(_density_matrix, system, state.mu, local, raw),
+        band_edges=_band_edges(state, reported) if state.converged else None,
     )
+
+
+def _reported(
+    state: State, raw: dict[int, SiteMatrices], local: dict[int, ShellValues]
+) -> dict[int, SiteMatrices]:
+    mott = {i for i in state.problem.mott if state.phases[i] == "mott"}
+    return {
+        i: raw[i] if i in mott else in_hermitian_gauge(raw[i], site, local[i].density)
+        for i, site in enumerate(state.problem.system.sites)
+    }
+
+
+def _band_edges(state: State, reported: dict[int, SiteMatrices]) -> BandEdges:
+    return band_edges(state, reported, _quasiparticles(state.problem.system, 0.0, reported))
 
 
 def _shells(
@@ -106,8 +122,14 @@ def _shells(
             symmetry_averaged=site.averaged if site.averaged > 1e-12 else 0.0,
             equivalent_to=None if member == site.members[0] else site.members[0],
             _multiplets=local.multiplets,
+            harmonics=columns,
+            _correlations=partial(_correlations, local, site.frames[i], columns),
         )
     return shells
+
+
+def _correlations(local: ShellValues, frame: Array, shapes: Array | None) -> Correlations:
+    return correlations(local.pair_density(), local.density, frame, shapes)
 
 
 def _spectator_moment(state: State) -> Array:
@@ -122,17 +144,23 @@ def _spectator_moment(state: State) -> Array:
 
 
 def _density_of_states(state: State) -> float:
-    """Of the dispersing quasiparticles: a localised orbital's flat band is no Fermi liquid."""
-    kT, flat = state.problem.system.kT, 0.0
+    """Of the dispersing quasiparticles. A localised orbital's flat band is no Fermi liquid, and nor is the
+    trace of an electron or a hole that the solver leaves in an empty or full orbital."""
+    idle = 0.0
     for impurity, site in state.itinerant:
-        flat += impurity.copies * float(site.flat_fillings @ (1 - site.flat_fillings)) / kT
-    return max(state.filling.density_of_states() - flat, 0.0)
+        flat = site.localised[1] @ dagger(site.localised[1])
+        shares = np.where(site.s**2 < EDGE, 1, np.diagonal(dagger(site.orbitals) @ flat @ site.orbitals).real)
+        idle += impurity.copies * float(shares @ site.s**2)
+    return max(state.filling.density_of_states() - idle / state.problem.system.kT, 0.0)
 
 
 def _other_phase(state: State) -> OtherPhase:
     sites = state.problem.system.sites
     phases = sorted((member, phase) for i, phase in state.phases.items() for member in sites[i].members)
-    return OtherPhase(tuple(phase for _, phase in phases), state.total_energy, state.smallest_Z)
+    local = shell_values(state)
+    raw = as_solved(state, state.chemical_potential, {i: own.density for i, own in local.items()})
+    gap = _band_edges(state, _reported(state, raw, local)).gap
+    return OtherPhase(tuple(phase for _, phase in phases), state.total_energy, state.smallest_Z, gap)
 
 
 def _density_matrix(
@@ -140,16 +168,18 @@ def _density_matrix(
 ) -> Array | None:
     if not isinstance(system.bands, Bands):
         return None
-    size, order = system.zone.hamiltonian.shape[-1], range(len(system.sites))
-
-    def placed(matrix: Callable[[int], Array]) -> Array:
-        return system.on_columns([matrix(i) for i in order], size)
-
-    identity = np.eye(size)
-    solved = Quasiparticles(
-        identity + placed(lambda i: raw[i].R - np.eye(len(raw[i].R))),
-        system.zeeman - placed(lambda i: system.sites[i].band_levels),
-        placed(lambda i: raw[i].levels) - mu * identity,
+    size = system.zone.hamiltonian.shape[-1]
+    incoherent = [local[i].density - raw[i].R @ raw[i].density @ dagger(raw[i].R) for i in sorted(raw)]
+    solved = _quasiparticles(system, mu, raw)
+    return kohn_sham_density(
+        system.bands, system.spin, solved, system.on_columns(incoherent, size), system.kT
     )
-    incoherent = placed(lambda i: local[i].density - raw[i].R @ raw[i].density @ dagger(raw[i].R))
-    return kohn_sham_density(system.bands, system.spin, solved, incoherent, system.kT)
+
+
+def _quasiparticles(system: System, mu: float, matrices: dict[int, SiteMatrices]) -> Quasiparticles:
+    size, ordered = system.zone.hamiltonian.shape[-1], [matrices[i] for i in sorted(matrices)]
+    return Quasiparticles(
+        np.eye(size) + system.on_columns([own.R - np.eye(len(own.R)) for own in ordered], size),
+        system.zeeman - system.on_columns([site.band_levels for site in system.sites], size),
+        system.on_columns([own.levels for own in ordered], size) - mu * np.eye(size),
+    )

@@ -10,6 +10,7 @@ from ldag.arrays import Array, combine, components, dagger
 from ldag.atom.spin import pauli
 from ldag.local.multiplets import multiplets
 from ldag.phases.state import State
+from ldag.report.pairs import pair_density, uncorrelated_pair_density
 from ldag.solution import Multiplet
 from ldag.system.site import Site
 
@@ -23,6 +24,7 @@ class ShellValues:
     edge_weight: float
     dimension: int
     multiplets: Callable[[], tuple[Multiplet, ...]]
+    pair_density: Callable[[], Array]
 
 
 def shell_values(state: State) -> dict[int, ShellValues]:
@@ -35,6 +37,7 @@ def shell_values(state: State) -> dict[int, ShellValues]:
         )
         interaction, spin_squared, *density = own.expectation(operators, c).tolist()
         levels = partial(multiplets, own, c, site.levels, site.frames[0], site.shell.orbital_shapes())
+        pairs = partial(pair_density, own.space, c)
         found[i] = ShellValues(
             combine(np.array(density), site.physical.hermitian),
             interaction,
@@ -43,6 +46,7 @@ def shell_values(state: State) -> dict[int, ShellValues]:
             max(edges[i]),
             own.dimension,
             levels if problem.team.size == 1 else partial(tuple, levels()),
+            pairs if problem.team.size == 1 else partial(np.asarray, pairs()),
         )
     free = {i: _free_shell(state, site) for i, site in enumerate(problem.system.sites) if site.is_free}
     return free | {i: values for part in problem.team.gather(found) for i, values in part.items()}
@@ -70,4 +74,13 @@ def _free_shell(state: State, site: Site) -> ShellValues:
     S, holes = pauli(len(density) // 2) / 2, np.eye(len(density)) - density
     spin_squared = (components(S, density) ** 2).sum() + np.einsum("iaa->", S @ holes @ S @ density).real
     valences = reduce(np.convolve, ([1 - n, n] for n in np.linalg.eigvalsh(density)), np.ones(1))
-    return ShellValues(density, 0.0, float(spin_squared), valences, 0.0, 0, tuple)
+    return ShellValues(
+        density,
+        0.0,
+        float(spin_squared),
+        valences,
+        0.0,
+        0,
+        tuple,
+        partial(uncorrelated_pair_density, density),
+    )

@@ -11,14 +11,14 @@ import numpy as np
 from ldag import InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.interfaces.files import PathLike, check_writable
-from ldag.spectra import LEAST_WEIGHT
+from ldag.report.spectra import LEAST_WEIGHT
 from ldag.workflows.plots import tables
 from ldag.workflows.plots.bands import BandStructure, NoBandsError, bands_of, wannier_notes
 from ldag.workflows.plots.dos import DensityOfStates, dos_of, exact_sample
 from ldag.workflows.plots.fermi import FermiSurface, NoFermiSurfaceError, surface_of
 from ldag.workflows.plots.sampling import Mesh, sample_of
 from ldag.workflows.plots.source import Source
-from ldag.workflows.results.report import Log
+from ldag.workflows.results.report import Log, phase_name
 from ldag.workflows.results.result import Result
 from ldag.workflows.stored.outputs import save_figure
 
@@ -109,7 +109,7 @@ def write_plots(
             tables.write_bxsf(named(f"fermi{ending}.bxsf"), surface, spin)
 
     shells = [
-        (f"shell {number} ({site.site}): {shell.phase}", shell)
+        (f"shell {number} ({site.site}): {phase_name(shell.phase, result.gap)}", shell)
         for number, (site, shell) in enumerate(
             zip(result.sites, result.solution.shells, strict=True), start=1
         )

@@ -11,7 +11,7 @@ from ldag import InputError
 from ldag.display import brief
 from ldag.interfaces.structures.band_objects import ase_bands, pymatgen_bands
 from ldag.interfaces.structures.kpath import POINTS, KPath, axes_path, standard_path
-from ldag.spectra import States
+from ldag.report.spectra import States
 from ldag.workflows.plots.interpolation import MeshPoints, check_kpoints, interpolated
 from ldag.workflows.plots.source import Source
 

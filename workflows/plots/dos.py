@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag import spectra
 from ldag.atom.spin import Spin
 from ldag.display import brief
 from ldag.lattice import quadrature
-from ldag.spectra import States
+from ldag.report import spectra
+from ldag.report.spectra import States
 from ldag.workflows.plots.sampling import Sample
 from ldag.workflows.plots.source import Source
 

@@ -10,7 +10,7 @@ import numpy as np
 from ldag import InputError
 from ldag.atom.spin import Spin
 from ldag.display import brief
-from ldag.spectra import LEAST_WEIGHT
+from ldag.report.spectra import LEAST_WEIGHT
 from ldag.workflows.plots.interpolation import refined, whole_mesh
 from ldag.workflows.plots.sampling import Sample
 from ldag.workflows.plots.source import Source
@@ -72,6 +72,8 @@ class Cut:
 
 
 def surface_of(source: Source, sample: Sample) -> FermiSurface:
+    if source.result.gap:
+        raise NoFermiSurfaceError("There is no Fermi surface, since this is an insulator.")
     states, notes = (sample.bare, sample.renormalised), []
     cell = source.crystal.cell if source.crystal else np.eye(3)
     if sample.bands is None:

@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 
 from ldag import ShellSolution
 from ldag.interfaces.structures.band_objects import latex
+from ldag.report.spectra import LEAST_WEIGHT
 from ldag.solution import Multiplet
-from ldag.spectra import LEAST_WEIGHT
 from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
 from ldag.workflows.plots.fermi import FermiSurface, cuts

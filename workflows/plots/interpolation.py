@@ -11,7 +11,7 @@ from ldag import Bands
 from ldag.display import brief
 from ldag.interfaces.material.tight_binding import mesh_of
 from ldag.interfaces.structures.kpath import KPath
-from ldag.spectra import States
+from ldag.report.spectra import States
 from ldag.workflows.plots.source import Source
 
 _SAME_ENERGY = 5e-3  # eV

@@ -11,7 +11,7 @@ from ldag import Bands, InputError, memory
 from ldag.atom.spin import Spin
 from ldag.interfaces.material import FixedDensity
 from ldag.interfaces.material.tight_binding import TightBinding
-from ldag.spectra import States
+from ldag.report.spectra import States
 from ldag.workflows.plots.source import Source
 
 _MOST_KPOINTS, _MOST_ENTRIES = 48**3, 2.5e6  # of the interpolated mesh, and of its Hamiltonians

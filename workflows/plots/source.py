@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 import ldag
-from ldag import Bands, Model, spectra
+from ldag import Bands, Model
 from ldag.atom.spin import Spin, spin_orbit
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Crystal
@@ -18,8 +18,9 @@ from ldag.lattice.bare import bare_shells
 from ldag.lattice.step import Lattice, fill_to_count
 from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
 from ldag.parallel import SERIAL
+from ldag.report import spectra
+from ldag.report.spectra import States
 from ldag.shell import vector
-from ldag.spectra import States
 from ldag.workflows.results.report import Log
 from ldag.workflows.results.result import Result
 from ldag.workflows.shells import build_shells

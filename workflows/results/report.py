@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from ldag import Progress
+from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED
 from ldag.workflows.results.result import Result
 
 Log = Callable[[str], None]
+Numbers = dict[str, Any]
 
-_NEGLIGIBLE_MOMENT = 5e-7
+_NEGLIGIBLE = 5e-7  # prints as zero
+_MIXED = 0.01  # With larger elements off its diagonal, the diagonal of Z misleads.
 
 
 def to_stderr(line: str) -> None:
@@ -32,7 +35,8 @@ def summary(result: Result) -> str:
     unit = "eV" if in_eV else ""
     verdict = "Converged in" if result.converged else "NOT CONVERGED after"
     residual = "unknown" if numbers["residual"] is None else f"{numbers['residual']:.1e}"
-    lines = [f"{verdict} {numbers['iterations']} iterations (residual {residual})", ""]
+    lines = [f"{verdict} {numbers['iterations']} iterations (residual {residual})"]
+    lines += [*_conduction(numbers, unit), *_window(numbers), ""]
     for name, value in numbers["energy"].items():
         lines.append(_quantity(f"{name.replace('_', ' ')} energy", value, unit))
     lines.append(_quantity("chemical potential", numbers["chemical_potential"], unit))
@@ -40,37 +44,119 @@ def summary(result: Result) -> str:
     if in_eV:
         lines.append(_quantity("specific heat / T", numbers["specific_heat_coefficient"], "mJ/(mol K^2)"))
     lines += _moment("spin moment", numbers["moment"])
-    for number, shell in enumerate(numbers["shells"], start=1):
-        lines += ["", *_shell(number, shell, _orbital_names(result, shell["orbitals"]))]
+    for number, (shell, solved) in enumerate(
+        zip(numbers["shells"], result.solution.shells, strict=True), start=1
+    ):
+        twin = f", equivalent to shell {shell['equivalent_to']}" if shell["equivalent_to"] else ""
+        lines += ["", f"Shell {number} ({shell['site']}): {phase_name(shell['phase'], numbers['gap'])}{twin}"]
+        mixing = np.abs(solved.R @ solved.R.conj().swapaxes(1, 2)) * (1 - np.eye(solved.R.shape[1]))
+        lines += [*_shell(shell), *_irreps(shell)]
+        lines += _orbitals(shell, _orbital_names(result, shell["orbitals"]), with_Z=not mixing.max() > _MIXED)
     for other in numbers["other_phases"]:
-        energy = f"{_fixed(other['total_energy'], 0)} {unit}".strip()
-        lines += ["", f"Coexists with: {', '.join(dict.fromkeys(other['phases']))}, total energy {energy}"]
+        lines += ["", _coexisting(other, numbers, unit)]
     if export := numbers.get("export"):
         lines += ["", f"Exported to {', '.join(export['files'])}"]
         lines.append(_quantity("energy correction", export["energy_correction"], "eV"))
     return "\n".join(lines)
 
 
-def _shell(number: int, shell: dict[str, Any], names: list[str]) -> Iterator[str]:
-    title = f"Shell {number} ({shell['site']}): {shell['phase']}"
-    yield title + (f", equivalent to shell {shell['equivalent_to']}" if shell["equivalent_to"] else "")
+def phase_name(phase: str, gap: float | None) -> str:
+    """For a reader. The phase "metal" says only that no orbital is localised."""
+    return "band insulator" if gap and phase == "metal" else phase
+
+
+def _conduction(numbers: Numbers, unit: str) -> list[str]:
+    gap, phases = numbers["gap"], {shell["phase"] for shell in numbers["shells"]}
+    if gap is None or not numbers["converged"]:
+        return []
+    if gap > 0:
+        kind = "A Mott insulator" if "mott" in phases else "An insulator"
+        return [f"{kind} with a gap of {gap:.4g} {unit}".rstrip()]
+    if "mott" in phases and not numbers["stable"]:
+        return ["No gap, and the localised state is not stable"]
+    return ["A metal" + (", with localised orbitals" if phases != {"metal"} else "")]
+
+
+def _window(numbers: Numbers) -> list[str]:
+    if not (window := numbers.get("window")):
+        return []
+    kind = f"the {window['kind']} window, " if window["kind"] in ("wide", "narrow") else ""
+    shares = ", ".join(dict.fromkeys(f"{share:.0%}" for share in window["shares"]))
+    first, last = window["bands"]
+    return [f"U and J belong to {kind}bands {first} to {last}, which hold {shares} of the shells' weight"]
+
+
+def _coexisting(other: Numbers, numbers: Numbers, unit: str) -> str:
+    line = (
+        f"Coexists with: {', '.join(dict.fromkeys(phase_name(p, other.get('gap')) for p in other['phases']))}"
+    )
+    energy, total = other["total_energy"], numbers["energy"]["total"]
+    # After a loop, ldag 0.1.0, which knew no gap, stored this energy from another zero.
+    if energy is None or total is None or ("loop" in numbers and numbers["gap"] is None):
+        return line
+    side = "higher" if energy >= total else "lower"
+    return " ".join(
+        f"{line}, total energy {_fixed(energy)} {unit} ({_fixed(abs(energy - total))} {side})".split()
+    )
+
+
+def _shell(shell: Numbers) -> Iterator[str]:
     yield _quantity("electrons", shell["electrons"])
-    yield _quantity("<S^2>", shell["spin_squared"])
+    for part in shell["by_j"]:
+        yield _quantity(f"  with j = {2 * part['j']:.0f}/2", part["electrons"])
+    if shell["double_occupancy"] is not None:
+        yield _quantity("double occupancy", np.array(shell["double_occupancy"], float).mean(), "per orbital")
+    yield _squared("S", shell["spin_squared"])
+    if (shell["orbital_squared"] or 0) > _NEGLIGIBLE:
+        yield _squared("L", shell["orbital_squared"])
+    if shell["by_j"] and shell["total_squared"] is not None:
+        yield _squared("J", shell["total_squared"])
     yield from _moment("spin moment", shell["moment"])
     yield from _moment("orbital moment", shell["orbital_moment"])
     yield f"  {'variational dimension':24}{shell['variational_dimension']:14d}"
-    if (shell["symmetry_averaged"] or 0) >= 5e-7:
+    if (shell["symmetry_averaged"] or 0) >= _NEGLIGIBLE:
         yield _quantity("asymmetry averaged away", shell["symmetry_averaged"])
-    Z, occupations, masses = (by_orbital(shell, key) for key in ("Z", "occupations", "mass_enhancement"))
-    masses = np.where(np.isnan(masses), np.inf, masses)
+
+
+def _irreps(shell: Numbers) -> list[str]:
+    if len(shell["orbitals"]) == 1 or not shell["irreps"]:
+        return []
+    rows = [["natural orbitals", "states", "electrons", "Z", "m*/m", ""]]
+    for irrep in shell["irreps"]:
+        filling, Z = irrep["electrons"] / irrep["degeneracy"], irrep["Z"]
+        remark = "localised" if Z < LOCALISED_Z else ""
+        if filling * (1 - filling) <= PARTLY_FILLED:
+            remark = ("nearly " if min(filling, 1 - filling) > _NEGLIGIBLE else "") + ("empty", "full")[
+                round(filling)
+            ]
+        rows.append(
+            [irrep["name"], str(irrep["degeneracy"]), _fixed(irrep["electrons"]), _fixed(Z), _mass(Z), remark]
+        )
+    return _table(rows)
+
+
+def _orbitals(shell: Numbers, names: Sequence[str], with_Z: bool) -> list[str]:
+    Z, occupations = by_orbital(shell, "Z"), by_orbital(shell, "occupations")
+    parts: list[tuple[str, np.ndarray, Callable[[float], str]]] = [("n", occupations, _fixed)]
+    parts = [("Z", Z, _fixed), *parts, ("m*/m", Z, _mass)] if with_Z else parts
     spins = [""] if Z.shape[1] == 1 else [" up", " down"]
-    titles = (f"{name}{spin}" for name in ("Z", "n", "m*/m") for spin in spins)
-    yield f"  {'orbital':14}" + "".join(f"{title:>12}" for title in titles)
-    for name, row, mass in zip(names, np.hstack([Z, occupations]), masses, strict=True):
-        yield f"  {name:14}" + "".join([*(_fixed(value, 12) for value in row), *(f"{m:12.3f}" for m in mass)])
+    rows = [["orbital", *(title + spin for title, _, _ in parts for spin in spins)]]
+    for index, name in enumerate(names):
+        rows.append([name, *(shown(value) for _, values, shown in parts for value in values[index])])
+    return _table(rows)
 
 
-def by_orbital(shell: dict[str, Any], key: str) -> np.ndarray:
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Names to the left and the rest to the right, in columns that grow with what they hold."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        f"  {name:{max(first, 14)}}"
+        + "".join(cell.rjust(max(width + 2, 12)) for cell, width in zip(cells, widths, strict=True)).rstrip()
+        for name, *cells in rows
+    ]
+
+
+def by_orbital(shell: Numbers, key: str) -> np.ndarray:
     """A shell's Z or occupations as [orbital, spin], with one spin if it has one channel and no spinors."""
     values, size = np.array(shell[key], float), len(shell["orbitals"])
     return values.T if values.shape[1] == size else values.reshape(size, 2)
@@ -82,17 +168,27 @@ def _orbital_names(result: Result, orbitals: Sequence[int]) -> list[str]:
 
 
 def _quantity(name: str, value: float | None, unit: str = "") -> str:
-    return f"  {name:24}{_fixed(value, 14)} {unit}".rstrip()
+    return f"  {name:24}{_fixed(value):>14} {unit}".rstrip()
+
+
+def _squared(name: str, value: float | None) -> str:
+    """⟨X²⟩, and the X for which that is X(X + 1)."""
+    root = "" if value is None else f"  {name} = {np.sqrt(max(value, 0) + 0.25) - 0.5:.3f}"
+    return _quantity(f"<{name}^2>", value, root)
 
 
 def _moment(name: str, vector: list[float] | None) -> list[str]:
-    if vector is None or not np.abs(np.array(vector, float)).max() > _NEGLIGIBLE_MOMENT:
+    if vector is None or not np.abs(np.array(vector, float)).max() > _NEGLIGIBLE:
         return []
-    if max(abs(vector[0]), abs(vector[1])) < _NEGLIGIBLE_MOMENT:
+    if max(abs(vector[0]), abs(vector[1])) < _NEGLIGIBLE:
         return [_quantity(name, vector[2], "muB along z")]
-    components = ", ".join(_fixed(value, 0) for value in vector)
-    return [_quantity(name, float(np.linalg.norm(vector)), f"muB: ({components})")]
+    return [_quantity(name, float(np.linalg.norm(vector)), f"muB: ({', '.join(map(_fixed, vector))})")]
 
 
-def _fixed(value: float | None, width: int) -> str:
-    return f"{np.nan if value is None else value:z.6f}".rjust(width)
+def _mass(Z: float) -> str:
+    return "inf" if Z < LOCALISED_Z else f"{1 / Z:.3f}"
+
+
+def _fixed(value: float | None) -> str:
+    value = np.nan if value is None else value
+    return f"{value:z.6f}" if abs(value) < 1e7 else f"{value:.6e}"

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from ldag import Solution
 from ldag.display import brief
 from ldag.interfaces.material import Material, Selection
+from ldag.solution import BandEdges
 from ldag.workflows.input import Input
 from ldag.workflows.shells import assumptions
 
 
-@brief("input.name", "converged", "total_energy", "solution.shells")
+@brief("input.name", "converged", "total_energy", "gap", "solution.shells")
 @dataclass(frozen=True, eq=False)
 class Result:
     """A finished run, fresh or read back from its file."""
@@ -37,11 +39,35 @@ class Result:
         return math.nan if total is None else float(total)
 
     @property
+    def gap(self) -> float | None:
+        """The solution's, less what bands between its k-points or outside a loop's window take from it."""
+        return self.extra.get("gap") if "gap" in self.extra or not self._band_edges else self._band_edges.gap
+
+    @cached_property
+    def _band_edges(self) -> BandEdges | None:
+        edges = self.solution.band_edges
+        if edges is None or "gap" in self.extra or not (self.solution.converged and edges.low < edges.high):
+            return edges
+        from ldag.workflows.results.gap import band_edges
+
+        return band_edges(self, edges)
+
+    @property
     def warnings(self) -> list[str]:
         notes = [
             *(self.material.notes if self.material else ()),
             *assumptions(self.input.shells, self.material),
         ]
+        if (
+            self.gap == 0
+            and "gap" not in self.extra
+            and (edges := self._band_edges)
+            and edges.low < edges.high
+        ):
+            notes.append(
+                f"the k-points are too few to tell a gap of up to {edges.high - edges.low:.2g} from the "
+                "spacing of their levels, so none is reported; use more of them"
+            )
         return list(dict.fromkeys([*notes, *self.solution.warnings, *self.extra.get("warnings", ())]))
 
     @property
@@ -53,10 +79,17 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """What `ldag run --json` prints."""
         summary = self.solution.to_dict()
-        summary["shells"] = [
-            {"site": site.site, "orbitals": [column + 1 for column in site.columns], **shell}
-            for site, shell in zip(self.sites, summary["shells"], strict=True)
-        ]
+        labels = self.material.orbitals if self.material else None
+        for number, (site, shell) in enumerate(zip(self.sites, self.solution.shells, strict=True)):
+            numbers = {"site": site.site, "orbitals": [column + 1 for column in site.columns]}
+            summary["shells"][number] = numbers | summary["shells"][number]
+            if labels or shell.harmonics is None:
+                names = [labels[column].name if labels else str(column + 1) for column in site.columns]
+                summary["shells"][number]["irreps"] = [asdict(irrep) for irrep in shell.irreps(names)]
+        summary["gap"] = self.gap
+        if "other_phases" not in self.extra:  # On the same bands, the rest of a crystal adds the same energy.
+            for other in summary["other_phases"]:
+                other["total_energy"] += self.total_energy - self.solution.energy.total
         summary = _merged(summary, self.extra)
         return _fit_for_json(summary | {"warnings": self.warnings})
 
@@ -70,6 +103,8 @@ class Result:
 def _merged(old: Any, new: Any) -> Any:
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return list(map(_merged, old, new))
     return new
 
 

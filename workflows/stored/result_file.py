@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from ldag.interfaces.files import PathLike, atomic
 from ldag.interfaces.hdf5 import RESULT_FORMAT, read_material, write_material
 from ldag.interfaces.hdf5.nodes import Node, open_hdf5
 from ldag.interfaces.material import Material, Selection
-from ldag.solution import Energy, Multiplet, OtherPhase
+from ldag.solution import BandEdges, Correlations, Energy, Multiplet, OtherPhase
 from ldag.workflows.input import check_tables
 from ldag.workflows.results.result import Result
 
@@ -45,6 +45,8 @@ def write_result(path: PathLike, result: Result) -> None:
                 f.name: [getattr(level, f.name) for level in shell.multiplets] for f in fields(Multiplet)
             }
             _write_tree(file[f"shells/{number}"], entries | {"multiplets": columns})
+        if solution.band_edges:
+            _write_tree(file, {"band_edges": asdict(solution.band_edges)})
         starts = zip(solution.start.R, solution.start.shifts, strict=True)
         _write_tree(file, {"start": [{"R": R, "shift": shift} for R, shift in starts]})
         if result.material is not None:
@@ -95,6 +97,7 @@ def read_result(path: PathLike) -> Result:
                 for other in summary["other_phases"]
             ),
             start=_start(root),
+            band_edges=_band_edges(root["band_edges"]) if "band_edges" in root else None,
             _density_matrix=lambda: density_matrix,
         )
         return Result(input, solution, material, [_site(*shell) for shell in shells], summary)
@@ -120,6 +123,10 @@ def _start(root: Node) -> Start:
     return Start(*(tuple(_array(shell[name]) for shell in shells) for name in ("R", "shift")))
 
 
+def _band_edges(group: Node) -> BandEdges:
+    return BandEdges(*(float(_array(group[f.name])) for f in fields(BandEdges)))
+
+
 def _shell(numbers: Mapping[str, Any], group: Node) -> ShellSolution:
     table = group["multiplets"]
     columns = [
@@ -132,17 +139,22 @@ def _shell(numbers: Mapping[str, Any], group: Node) -> ShellSolution:
         **{name: _array(group[name]) for name in _MATRICES},
         equivalent_to=numbers["equivalent_to"] and numbers["equivalent_to"] - 1,
         _multiplets=lambda: multiplets,
+        harmonics=_harmonics(group),
+        _correlations=lambda: _rebuilt(Correlations, numbers),
     )
 
 
 def _site(numbers: Mapping[str, Any], group: Node) -> Selection:
-    harmonics = _array(group["harmonics"]) if "harmonics" in group else None
-    return Selection(tuple(number - 1 for number in numbers["orbitals"]), harmonics, numbers["site"])
+    return Selection(tuple(number - 1 for number in numbers["orbitals"]), _harmonics(group), numbers["site"])
+
+
+def _harmonics(group: Node) -> np.ndarray | None:
+    return _array(group["harmonics"]) if "harmonics" in group else None
 
 
 def _rebuilt(kind: type[T], numbers: Mapping[str, Any], **given: Any) -> T:
-    """A dataclass from the entries of its `to_dict`, with arrays for lists."""
-    stored = {name: numbers[name] for name in kind.__annotations__ if name not in given}
+    """A dataclass from the entries of its `to_dict`, with arrays for lists. An older file lacks some."""
+    stored = {name: numbers[name] for name in kind.__annotations__ if name not in given and name in numbers}
     arrays = {name: np.array(value, float) for name, value in stored.items() if isinstance(value, list)}
     return kind(**stored | arrays | given)
 

@@ -85,6 +85,11 @@ def _characters(zone: Zone, amplitudes: Array) -> Array:
     return total / len(zone.wedge.rotations)
 
 
+def weighted_levels(found: States) -> Array:
+    """The energies [channel, k, state] in rising order, with infinity for each state that has no weight."""
+    return np.sort(np.where(found.weights > LEAST_WEIGHT, found.energies, np.inf), axis=-1)
+
+
 def band_ranges(found: States) -> Array:
     """How far each band disperses, [channel, state]. One that a window cuts counts as the widest."""
     ranges = np.ptp(found.energies, axis=1)

@@ -1,0 +1,118 @@
+"""A shell's natural orbitals, gathered into the sets that symmetry makes degenerate, and named.
+
+Matrices here are on spin-orbitals. Each set is an irreducible representation of the site's group.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldag.arrays import Array, components, dagger
+from ldag.atom.harmonics import NAMES, SETS, angular_momentum, shell_angular_momentum, turned
+from ldag.atom.spin import PAULI, pauli, spin_orbit
+from ldag.display import brief
+
+_ALIKE = 1e-4  # occupations, weights or relative levels that differ by less are one
+_PURE = 0.9  # the share of a set that a name must account for
+_WEAK_COUPLING = 1e-4  # a smaller λ of λ L·S is noise in the data
+# The cubic group's representations by their dimension and their character under a quarter turn.
+_CUBIC_F = {(1, -1): "a2u", (3, 1): "t1u", (3, -1): "t2u"}
+_CUBIC_DOUBLE = {(2, 1): "Γ6", (2, -1): "Γ7", (4, 0): "Γ8"}
+
+
+@brief()
+@dataclass(frozen=True)
+class Irrep:
+    """Natural spin-orbitals with one occupation and one Z."""
+
+    name: str  # such as "t2g", "eg up" or "j=5/2 Γ7"
+    degeneracy: int
+    electrons: float  # in all of them together
+    Z: float
+
+
+def irreps(
+    density: Array, Z: Array, levels: Array, shapes: Array | None, names: Sequence[str]
+) -> list[Irrep]:
+    """The fullest first. `shapes` are the orbitals over the real harmonics, and `names` what to call them."""
+    sets = [np.eye(len(density))]
+    for matrix in (density, Z, levels / (np.ptp(np.linalg.eigvalsh(levels)) + _ALIKE)):
+        sets = [part for whole in sets for part in _eigenspaces(matrix, whole)]
+    by_j = j_projectors(levels, shapes)
+    moment = components(pauli(len(names)), density)
+    axis = moment / moment[np.abs(moment).argmax()] if np.abs(moment).max() > _ALIKE else np.eye(3)[2]
+    spin = np.tensordot(axis / np.linalg.norm(axis), pauli(len(names)), 1)
+    found = []
+    for vectors in reversed(sets):
+        P, size = vectors @ dagger(vectors), vectors.shape[1]
+        words = [f"j={2 * j:.0f}/2" for j, projector in by_j.items() if _trace(projector, P) > _PURE * size]
+        if by_j and shapes is not None and (cubic := _CUBIC_DOUBLE.get(_cubic_key(P, shapes))):
+            words.append(cubic)
+        if not words:
+            ends = [end for sign, end in ((1, "up"), (-1, "down")) if sign * _trace(spin, P) > _PURE * size]
+            words = [_orbital_name(P, shapes, names), *ends]
+        found.append(Irrep(" ".join(words), size, _trace(density, P), _trace(Z, P) / size))
+    return found
+
+
+def j_projectors(levels: Array, shapes: Array | None) -> dict[float, Array]:
+    """On each j, if the levels hold a spin-orbit coupling. The t2g orbitals have an effective j."""
+    if shapes is None or (L := effective_momentum(shapes)) is None or not L.any():
+        return {}
+    coupling = spin_orbit(shapes)
+    if abs(_trace(coupling, levels) / _trace(coupling, coupling)) < _WEAK_COUPLING or np.isnan(levels).any():
+        return {}
+    J = np.kron(L, np.eye(2)) + pauli(shapes.shape[1]) / 2
+    values, vectors = np.linalg.eigh((J @ J).sum(axis=0))
+    js = np.rint(np.sqrt(1 + 4 * values) - 1) / 2
+    return {float(j): vectors[:, js == j] @ dagger(vectors[:, js == j]) for j in np.unique(js)}
+
+
+def effective_momentum(shapes: Array) -> Array | None:
+    """L on the orbitals, or −L for t2g, which acts as l = 1. None if neither is an angular momentum."""
+    L = shell_angular_momentum(shapes)
+    L = np.where(np.abs(L) < 1e-12, 0, L)
+    commutator = L[0] @ L[1] - L[1] @ L[0]
+    return next((sign * L for sign in (1, -1) if np.allclose(commutator, sign * 1j * L[2], atol=1e-6)), None)
+
+
+def orbital_names(shapes: Array | None, count: int) -> list[str]:
+    """Those of the real harmonics, or else numbers from 1."""
+    if shapes is None or np.abs(shapes).max(axis=0).min() < 1 - _ALIKE:
+        return [str(number + 1) for number in range(count)]
+    return [NAMES[len(shapes) // 2][m] for m in np.abs(shapes).argmax(axis=0)]
+
+
+def _eigenspaces(matrix: Array, vectors: Array) -> Iterator[Array]:
+    """Of the matrix within the span of the columns, in rising order."""
+    values, turn = np.linalg.eigh(dagger(vectors) @ matrix @ vectors)
+    yield from np.split(vectors @ turn, np.flatnonzero(np.diff(values) > _ALIKE) + 1, axis=1)
+
+
+def _trace(one: Array, other: Array) -> float:
+    return float(np.vdot(one, other).real)
+
+
+def _orbital_name(P: Array, shapes: Array | None, names: Sequence[str]) -> str:
+    """The fewest of the shell's orbitals that hold the set, by their common name if they have one."""
+    orbital = P[::2, ::2] + P[1::2, 1::2]
+    shares = orbital.diagonal().real / orbital.trace().real
+    order = np.argsort(-shares)
+    least = shares[order[np.searchsorted(shares[order].cumsum(), _PURE)]]
+    held = [name for name, share in zip(names, shares, strict=True) if share > least - _ALIKE]
+    if shapes is not None and len(shapes) == 7 and (cubic := _CUBIC_F.get(_cubic_key(orbital, shapes))):
+        return cubic
+    return next((name for name, members in SETS.items() if set(members) == set(held)), "+".join(held))
+
+
+def _cubic_key(P: Array, shapes: Array) -> tuple[int, int]:
+    """Dimension and character of a set of orbitals or spin-orbitals. Zeros unless it has cubic symmetry."""
+    turns = np.pi / 2 * np.eye(3)[[2, 0]]
+    quarter_turns = dagger(shapes) @ turned(angular_momentum(len(shapes) // 2), turns) @ shapes
+    if len(P) > shapes.shape[1]:
+        quarter_turns = np.array(list(map(np.kron, quarter_turns, turned(PAULI / 2, turns))))
+    P = P / np.linalg.norm(P, 2)
+    if np.abs(quarter_turns @ P @ dagger(quarter_turns) - P).max() > 1 - _PURE:
+        return 0, 0
+    return round(P.trace().real), round(np.trace(quarter_turns[0] @ P).real)

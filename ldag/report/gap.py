@@ -1,0 +1,89 @@
+"""The edges of the states that carry spectral weight: the quasiparticle bands, and any Hubbard bands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ldag.arrays import Array, dagger
+from ldag.bands import Bands
+from ldag.lattice.density import Quasiparticles
+from ldag.local.renormalisation import LOCALISED_Z
+from ldag.phases.state import State
+from ldag.report import spectra
+from ldag.report.gauge import SiteMatrices
+from ldag.report.hubbard_bands import hubbard_edges
+from ldag.solution import BandEdges
+from ldag.system.system import System
+
+CARRIERS = 1e-4  # electrons in a cell. Fewer come from the rounding of the count, and make no metal
+FLAT = 1e-5  # in energy scales: more than a localised orbital's band disperses
+MODEL_ENERGIES = 2001  # at which a model's bands are sampled
+
+
+def band_edges(state: State, matrices: dict[int, SiteMatrices], bands: Quasiparticles) -> BandEdges:
+    """`matrices` are the sites' as they are reported, and `bands` holds them with μ = 0."""
+    system, metal = state.problem.system, BandEdges(state.chemical_potential, state.chemical_potential)
+    is_cut = _window_cuts_bands(system)
+    # An empty or full orbital's λ is free in the solver, so its band may lie anywhere.
+    if not (is_cut or any(site.at_edge for _, site in state.itinerant)) and _a_band_crosses_mu(state):
+        return metal
+    electrons = system.bands.electrons
+    for i, own in matrices.items():
+        values, vectors = np.linalg.eigh(dagger(own.R) @ own.R)
+        flat = vectors[:, values < LOCALISED_Z]
+        electrons -= system.sites[i].multiplicity * np.trace(dagger(flat) @ own.density @ flat).real
+    # The smearing lends a few thermal carriers to a localised orbital, which cannot hold a fraction.
+    electrons = system.bands.electrons - round(system.bands.electrons - electrons)
+    edges = _quasiparticle_edges(*_levels(system, bands), electrons / system.spin.degeneracy, is_cut)
+    if edges is not None:
+        edges = edges.within(*hubbard_edges(state))
+    return edges if edges is not None and edges.low < edges.high else metal
+
+
+def _window_cuts_bands(system: System) -> bool:
+    bands = system.bands
+    counts = bands.present.sum(axis=-1) if isinstance(bands, Bands) else np.zeros(1)
+    return len(set().union(*system.team.gather(set(counts.ravel().tolist())))) > 1
+
+
+def _a_band_crosses_mu(state: State) -> bool:
+    """From the solver's last filling, which spares most metals the work below."""
+    system = state.problem.system
+    below = {
+        (chunk.channel, count)
+        for chunk in state.filling.chunks
+        for count in np.unique((chunk.energies < -FLAT * system.scale).sum(axis=1)).tolist()
+    }
+    return len(set().union(*system.team.gather(below))) > len(system.zone.hamiltonian)
+
+
+def _levels(system: System, bands: Quasiparticles) -> tuple[Array, Array]:
+    """Over all ranks: the energies that carry weight, as [channel, k, level], and the k-points' weights."""
+    zone = replace(system.zone, wedge=None)
+    if zone.continuum:
+        x = np.linspace(-1, 1, MODEL_ENERGIES)[:, None, None]
+        H = (1 - x) * zone.hamiltonian[:, :1] + x * zone.hamiltonian[:, 1:]
+        zone = replace(zone, hamiltonian=H, weights=np.full(len(x), 1 / len(x)))
+    parts = system.team.gather((spectra.weighted_levels(spectra.states(zone, bands)), zone.weights))
+    size = max(levels.shape[-1] for levels, _ in parts)
+    padded = [np.pad(e, [(0, 0), (0, 0), (0, size - e.shape[-1])], constant_values=np.inf) for e, _ in parts]
+    return np.concatenate(padded, axis=1), np.concatenate([weights for _, weights in parts])
+
+
+def _quasiparticle_edges(levels: Array, weights: Array, filled: float, is_cut: bool) -> BandEdges | None:
+    """When `filled` states of a cell are occupied, from the lowest. None for a metal."""
+    order = np.argsort(levels, axis=None)
+    held = np.append(0, np.broadcast_to(weights[:, None], levels.shape).ravel()[order].cumsum())
+    count = int(np.abs(held - filled).argmin())
+    low, high = np.concatenate([[-np.inf], levels.ravel()[order], [np.inf]])[count : count + 2]
+    if abs(held[count] - filled) > CARRIERS or not low < high:
+        return None
+    # On a coarse mesh a metal has room between its levels too, but not the same bands filled at every k.
+    below = levels <= low
+    is_alike = not np.ptp(below.sum(axis=-1), axis=1).any()
+    # Two bands may also cross between the points. Each edge is then off by up to a step of the flatter one.
+    tops, bottoms = levels.max(-1, where=below, initial=-np.inf), levels.min(-1, where=~below, initial=np.inf)
+    bands = tops[tops.max(axis=1).argmax()], bottoms[bottoms.min(axis=1).argmin()]
+    step = min(np.diff(np.sort(band[np.isfinite(band)])).max(initial=0.0) for band in bands)
+    edges = BandEdges(float(low), float(high), 2 * float(step))
+    return edges if is_alike or (is_cut and edges.gap) else None

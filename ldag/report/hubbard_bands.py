@@ -1,0 +1,101 @@
+"""The edges of the Hubbard bands: the chemical potentials at which localised orbitals turn itinerant.
+
+A small hybridisation of those orbitals mixes φ with eigenstates m of F that hold s_m = ±1 more of their
+electrons, with amplitudes W_m. By Brinkman and Rice's criterion φ is stable while
+
+    diag(E_m − E_0 − μ s_m) − W† κ W
+
+is positive. So the edges are eigenvalues of s (diag(E_m − E_0) − W† κ W). For one band, they are
+U/2 ± U/2 √(1 − Uc/U).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ldag.arrays import Array, combine, components, dagger, matrix_function
+from ldag.local.embedding import Embedding
+from ldag.minimiser.expansion import expand
+from ldag.minimiser.free_energy import regulariser_at
+from ldag.phases.localisation import PENALTY, _gain
+from ldag.phases.state import State
+from ldag.report.gauge import TRACE
+from ldag.system.site import Site
+
+DEPTH = 12  # of the Krylov space in which the eigenstates are found
+LEAST_WEIGHT = 1e-5  # of an eigenstate that counts. Less may come from a Z that is not quite zero
+DEPENDENT = 1e-7  # the relative size of a vector that adds nothing to that space
+
+
+def hubbard_edges(state: State) -> tuple[float, float]:
+    """What the gaps of all localised orbitals have in common. Without one, the edges are reversed."""
+    problem, found = state.problem, [(-np.inf, np.inf)]
+    for i, atom in problem.mott.items():
+        if atom.amplitudes is not None and state.phases[i] == "mott":
+            own, site = problem.embeddings[i], problem.system.sites[i]
+            fields = np.zeros(own.operators.count)
+            fields[own.operators.parts[2]] = -atom.potential
+            whole = np.eye(site.physical.modes), np.eye(len(atom.density))
+            found.append(_edges(site, own, atom.amplitudes, fields, *whole))
+    flats = [_flat_orbitals(site.localised[1], site.density) for _, site in state.itinerant]
+    if state.point is not None and any(flat.any() for flat in flats):
+        point = state.point
+        regulariser = regulariser_at(problem, point.sites, point.lattice.z, PENALTY * problem.system.scale)
+        fields = expand(problem, point, regulariser).fields
+        for (one, solved), flat in zip(state.itinerant, flats, strict=True):
+            if one.embedding is not None and flat.any():
+                c, shell = state.amplitudes[one.index], solved.localised[0] @ dagger(solved.localised[0])
+                found.append(_edges(one.site, one.embedding, c, fields[one.y] / one.copies, shell, flat))
+    lows, highs = zip(*(edges for part in problem.team.gather(found) for edges in part), strict=True)
+    return max(lows), min(highs)
+
+
+def _flat_orbitals(localised: Array, density: Array) -> Array:
+    """The projector on those of the localised quasiparticle orbitals that are partly filled."""
+    fillings, orbitals = np.linalg.eigh(dagger(localised) @ density @ localised)
+    columns = localised @ orbitals[:, np.minimum(fillings, 1 - fillings) > TRACE]
+    return columns @ dagger(columns)
+
+
+def _edges(
+    site: Site, own: Embedding, c: Array, fields: Array, shell: Array, flat: Array
+) -> tuple[float, float]:
+    """`fields` make up F, and `shell` and `flat` project on the localised orbitals of φ's two sides."""
+    operators, general, hermitian = own.operators, site.group.intertwiners, site.group.quasiparticle.hermitian
+    (hybrid, densities, _), rest, fields = operators.parts, np.eye(len(flat)) - flat, fields.copy()
+    # Without the flat orbitals' level, which is μ, F holds their number fixed and has the zero of ε.
+    fields[hybrid] = components(general, combine(fields[hybrid], general) @ rest)
+    fields[densities] = components(hermitian, rest @ combine(fields[densities], hermitian) @ rest)
+    F, number = operators.hamiltonian(own.atomic, fields), components(hermitian, flat) @ operators.densities
+    root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), _gain(site, shell @ general @ flat))
+    both = root @ operators.images(c)[hybrid]
+    difference = own.space.right(both, number) - root @ operators.images(own.space.right(c, number))[hybrid]
+    ground, least = np.vdot(c, F(c)).real, LEAST_WEIGHT * np.linalg.norm(both) ** 2
+    sides = []
+    for sign in (-1, 1):
+        starts = np.ascontiguousarray((both + sign * difference) / 2).view(float)
+        energies, W = _eigenstates(lambda v: F(own.flat(v)).view(float), starts)
+        kept = (W**2).sum(axis=0) > least
+        sides.append((np.full(kept.sum(), sign), energies[kept] - ground, W[:, kept]))
+    s, costs, W = map(np.hstack, zip(*sides, strict=True))
+    matrix = np.diag(costs) - W.T @ W
+    poles = np.concatenate([[-np.inf], np.sort(np.linalg.eigvals(s[:, None] * matrix).real), [np.inf]])
+    low, high = poles[(s < 0).sum() :][:2]
+    is_stable = np.isinf(high - low) or np.linalg.eigvalsh(matrix - (low + high) / 2 * np.diag(s))[0] > 0
+    return (float(low), float(high)) if is_stable else (np.inf, -np.inf)
+
+
+def _eigenstates(F: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
+    """The energies of those that the real vectors starts[i] reach, and their overlaps [i, eigenstate]."""
+    basis, images, block = starts[:0], starts[:0], starts
+    for _ in range(DEPTH):
+        size = np.linalg.norm(block)
+        for _ in range(2):  # Once leaves too much rounding.
+            block = block - block @ basis.T @ basis
+        _, values, vectors = np.linalg.svd(block, full_matrices=False)
+        if not len(new := vectors[values > DEPENDENT * size]):
+            break
+        block = np.array([F(vector) for vector in new])
+        basis, images = np.vstack([basis, new]), np.vstack([images, block])
+    energies, states = np.linalg.eigh(basis @ images.T)
+    return energies, starts @ basis.T @ states
