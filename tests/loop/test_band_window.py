@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ldag import InputError
 from ldag.interfaces import band_window
+from ldag.interfaces.band_window import choice
 
 
 @given(seed=st.integers(0, 10**6))
@@ -22,3 +25,43 @@ def test_packing_and_unpacking_keep_each_band_in_its_place(seed):
     small, inside = band_window.packed(window, values), values * window
     found = band_window.unpacked(window, small[..., :, None] * small[..., None, :] ** 2)
     assert np.allclose(found, inside[..., :, None] * inside[..., None, :] ** 2)
+
+
+def oxide(seed, conduction=(5.0, 9.0), hopping=1.0):
+    """Energies and overlaps of a core band, three ligand bands, two of a shell, one conduction band and more."""
+    rng, phases = np.random.default_rng(seed), np.cos(np.linspace(0, np.pi, 12))
+    H = np.zeros((12, 10, 10))
+    H[:, range(10), range(10)] = [-20, -7, -6, -5, 0, 0.3, np.mean(conduction), 14, 17, 20]
+    H[:, range(1, 7), range(1, 7)] += np.outer(phases, [0.5, 0.5, 0.5, 0.6, -0.6, np.ptp(conduction) / 2])
+    H[:, 4:6, 1:4] = hopping * rng.uniform(-1, 1, (12, 2, 3))
+    energies, vectors = np.linalg.eigh(H)
+    turn = np.linalg.qr(rng.normal(size=(2, 2)))[0]  # The choice must not depend on the orbitals' basis.
+    return energies[None], vectors.swapaxes(1, 2)[None, :, :, 4:6] @ turn
+
+
+KPOINTS = np.linspace([0, 0, 0], [0.5, 0, 0], 12)
+
+
+@given(seed=st.integers(0, 10**6))
+def test_the_wide_window_has_the_ligands_and_the_narrow_one_has_not(seed):
+    assert choice.wide(*oxide(seed)) == (2, 6)
+    assert choice.narrow(*oxide(seed), KPOINTS) == (5, 6)
+
+
+@given(seed=st.integers(0, 10**6))
+def test_a_band_that_crosses_the_shell_joins_the_wide_window_and_rules_out_the_narrow_one(seed):
+    bands = oxide(seed, conduction=(-2.0, 6.0))
+    assert choice.wide(*bands) == (2, 7)
+    with pytest.raises(InputError, match=r"cannot be separated.* at k = .*another band crosses"):
+        choice.narrow(*bands, KPOINTS)
+
+
+def test_an_empty_band_near_the_fermi_level_joins_the_wide_window():
+    assert choice.wide(*oxide(0, conduction=(1.8, 9.0), hopping=0.5)) == (2, 7)
+
+
+@pytest.mark.parametrize("known", range(1, 7))
+def test_too_few_bands_decide_nothing(known):
+    energies, overlaps = (values[:, :, :known] for values in oxide(0))
+    assert choice.wide(energies, overlaps) is None
+    assert choice.narrow(energies, overlaps, KPOINTS) is None

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -208,3 +209,29 @@ def test_eos_finds_that_correlation_expands_the_lattice(hydrogen, as_files, tmp_
         ]
     assert sorted(os.listdir()) == ["POSCAR", "eos.csv", "eos.png", "input.toml"]
     assert main(["eos", str(path), "--points", "3"]) == 2
+
+
+def test_eos_fits_the_volumes_that_converged(hydrogen, as_files, tmp_path, monkeypatch, capsys):
+    """With loops that stand in for the real ones: one is refused, and one ends far off without converging."""
+    monkeypatch.chdir(tmp_path)
+    done = []
+
+    def solve_crystal(input, atoms, **options):
+        done.append(volume := atoms.cell.volume)
+        if len(done) == 3:
+            raise InputError("too large for memory")
+        energy = birchmurnaghan(volume, -3.0, 50 * GPa, 4.0, 14.0) + (len(done) == 5)
+        shell = SimpleNamespace(Z=np.ones(1), moment=np.zeros(3), phase="mott" if len(done) == 5 else "metal")
+        loop = SimpleNamespace(
+            converged=len(done) != 5, free_energy=energy, solution=SimpleNamespace(shells=[shell])
+        )
+        engine = SimpleNamespace(orbitals=SimpleNamespace(atoms=atoms), grid=(8, 8, 8), cuts_bands=False)
+        return SimpleNamespace(loop=loop, engine=engine, dft_free_energy=energy, all_warnings=())
+
+    monkeypatch.setattr(eos, "solve_crystal", solve_crystal)
+    assert main(["eos", str(as_files(hydrogen())), "--json"]) == 1
+    result = json.loads(capsys.readouterr().out)
+    assert (result["gutzwiller"]["volume"], result["gutzwiller"]["bulk_modulus"]) == pytest.approx((14, 50))
+    refusal, count = result["warnings"]
+    assert "too large for memory" in refusal
+    assert "5 of the 7 volumes" in count

@@ -6,7 +6,7 @@ from ase import Atoms
 from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
-from ldag import InputError, Shell, kanamori
+from ldag import InputError, Shell, kanamori, solve
 from ldag.atom.harmonics import rotation
 from ldag.interfaces.band_window import unpacked
 from ldag.interfaces.gpaw.scf import M_IN_OUR_ORDER
@@ -129,6 +129,9 @@ def test_a_window_by_energy_equals_the_same_bands_by_number(hydrogen):
         ),
         ({}, {"window": [5, 20]}, r"window = \[5.0, 20.0\] misses the weight of V \(dxz, dyz, dxy\)"),
         ({}, {"window": [-10, 1]}, "misses .*weight"),
+        ({}, {"bands": "narrow"}, "cannot be separated from the others.* at k = "),
+        ({}, {"bands": "wide"}, '"narrow", or the first and last band'),
+        ({}, {"bands": [1, 6], "window": [-9, 9]}, "give one of bands and window, or neither"),
         ({}, {"bands": [2, 3]}, "2 bands cannot hold 3 orbitals"),
         ({}, {"bands": [1, 9000]}, "too few plane waves"),
         ({}, {"bands": [1, 6], "kmesh": [900, 900, 900]}, "memory limit"),
@@ -155,3 +158,25 @@ def test_an_edge_between_other_degenerate_bands_moves_past_them_with_a_warning(h
     assert result.converged
     assert any("cuts through the degenerate bands" in warning for warning in result.warnings)
     assert result.material.bands.band_counts.max() > 3
+
+
+@pytest.mark.parametrize("mixer", ["msr1", "pulay"])
+def test_the_shells_densities_are_mixed_just_as_the_crystals_is(hydrogen, mixer):
+    """A rider that is a linear function of the density stays that function of it."""
+    engine = gpaw_engine(hydrogen(gpaw={"mixer": {"name": mixer}}, density_tolerance=1e-2))
+    dft = engine._dft
+
+    def rider():
+        return (np.array([[dft._density.nt_sR.data[0, 0, 0, 0] + dft._density.D_asii[0][0, 0, 1]]]),)
+
+    engine.start_shell_densities(rider())
+    for U in (8.0, 7.0, 9.0, 8.0):
+        gamma = solve(engine.bands(), [Shell([0], kanamori(1, U, 0.0))], smearing=0.2).density_matrix
+        density_in = dft._copy_of_density()
+        with dft._natural_orbitals(unpacked(engine.bookmark().window, gamma)):
+            dft._density.update(dft._waves)
+        engine.offer_shell_densities(offered := rider())
+        dft._set_density(*density_in)
+        engine.update(gamma)
+        assert engine.shell_densities[0] == pytest.approx(rider()[0], abs=1e-12)
+        assert abs(offered[0] - rider()[0]) > 1e-9

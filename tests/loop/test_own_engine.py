@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import ldag
+from ldag.atom.double_counting import double_counting
 from ldag.interfaces import EngineReport
 from ldag.workflows import charge_loop
 
@@ -113,3 +116,87 @@ def test_phases_that_undercut_each_other_are_both_converged(U, winner):
     assert "phases compete" in result.warnings[0]
     assert result.solution.shells[0].phase == winner
     assert result.total_energy == pytest.approx(min(followed(1.9), followed(3.0)), abs=1e-6)
+
+
+@pytest.mark.parametrize("trouble", ["wanders", "is refused", "runs out of steps"])
+def test_a_settled_state_outlives_a_rival_that_fails(trouble):
+    class Troubled(Narrowing):
+        """Sound until its first density has settled."""
+
+        steps = settled_after = 0
+
+        def update(self, density_matrix):
+            report, self.steps = super().update(density_matrix), self.steps + 1
+            if self.settled_after and trouble == "is refused":
+                raise ldag.InputError("too large for memory")
+            if self.settled_after:
+                return EngineReport(report.energy - 1 + 0.1 * (-1) ** self.steps, 1.0)
+            self.settled_after = self.steps * (report.density_change < 1e-5)
+            return report
+
+    shells = [ldag.Shell([0, 1], ldag.kanamori(2, 2.025, 0.2025), "none")]
+    first = ldag.solve(Narrowing().bands(), shells, smearing=0.005)
+    alone = charge_loop(Narrowing(), shells, smearing=0.005, start=first, branch="follow")
+    most = len(alone.steps) + (2 if trouble == "runs out of steps" else 40)
+    result = charge_loop(Troubled(), shells, smearing=0.005, max_steps=most)
+    assert result.converged
+    assert result.solution.shells[0].phase == alone.solution.shells[0].phase
+    assert result.total_energy == pytest.approx(alone.total_energy, abs=1e-8)
+    assert "its own density did not settle" in result.warnings[0]
+
+
+def test_a_loop_that_settles_on_a_saddle_has_not_converged(monkeypatch):
+    solve = ldag.solve
+    monkeypatch.setattr(
+        ldag, "solve", lambda *args, **options: replace(solve(*args, **options), stable=False)
+    )
+    result = charge_loop(Chain(), SHELLS, smearing=SMEARING)
+    assert not result.converged
+    assert "saddle" in result.warnings[0]
+    assert charge_loop(Chain(), SHELLS, smearing=SMEARING, branch="follow").converged  # as was asked
+
+
+class RareEarth:
+    """Two narrow orbitals in a wide band. DFT's level rises by V with each electron that they hold."""
+
+    V, energies = 4.0, np.linspace(-4, 4, 41)
+
+    def __init__(self):
+        self.n = 1.0
+
+    def bands(self):
+        H = np.zeros((41, 4, 4))
+        H[:, [0, 1], [0, 1]], H[:, [2, 3], [2, 3]] = 0.9 + self.V * (self.n - 1), self.energies[:, None]
+        H[:, [0, 1, 2, 3], [2, 3, 0, 1]] = 0.6
+        self.last = ldag.Bands.from_hamiltonian(H[None], np.full(41, 1 / 41), electrons=3.0)
+        return self.last
+
+    def update(self, density_matrix):
+        f, gamma = self.last.projectors[0, :, :, :2], density_matrix[0]
+        change = 2 * np.einsum("kna,knm,kma->", f.conj(), gamma, f).real / 41 - self.n
+        band_energy = 2 * np.einsum("kn,knn->", self.last.eigenvalues[0], gamma).real / 41
+        report = EngineReport(band_energy - self.V * (self.n**2 - 1) / 2, abs(change))
+        self.n += 0.3 * change
+        return report
+
+
+@pytest.mark.parametrize("kind", ["fll", "held", "amf"])
+def test_the_count_converges_with_the_density_and_does_not_run_away(kind):
+    shells, engine = [ldag.Shell([0, 1], ldag.kanamori(2, 6.0, 0.3), kind)], RareEarth()
+    result = charge_loop(engine, shells, smearing=0.02, density_tolerance=1e-7, max_steps=200)
+    assert result.converged
+    assert max(abs(step.electrons[0] - 1) for step in result.steps) < 0.5
+    # It solves the equations with the whole double counting too.
+    exact = ldag.solve(engine.bands(), shells, smearing=0.02, start=result.solution, branch="follow")
+    assert exact.shells[0].electrons == pytest.approx(engine.n, abs=1e-4)
+    assert exact.energy.free == pytest.approx(result.solution.energy.free, abs=1e-5)
+
+
+@given(kind=st.sampled_from(["fll", "amf", "held"]), magnetic=st.booleans(), seed=st.integers(0, 10**6))
+def test_a_held_double_counting_touches_the_whole_one(kind, magnetic, seed):
+    rng = np.random.default_rng(seed)
+    interaction, charges = ldag.kanamori(3, *rng.uniform([2, 0], [9, 1])), rng.uniform(0, 3, 4)
+    whole, held = (double_counting(kind, interaction, n, magnetic) for n in (None, charges[0]))
+    assert held.energy(charges) == pytest.approx(whole.energy(charges))
+    assert held.potential(charges) == pytest.approx(whole.potential(charges))
+    assert held.potential(charges + [1, 0, 0, 0]) == pytest.approx(held.potential(charges))
