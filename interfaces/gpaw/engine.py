@@ -364,8 +364,7 @@ class GPAWEngine:
             return self._between(*self.settings.window)
         if self.band_range:
             self._diagonalise(self.band_range[1])
-        # The shells' bands end no higher than this, unless other bands cross them.
-        highest = int(self._dft.electrons // 2) + len(self.orbitals.labels)
+        highest = 0 if self.band_range else self._top_of_shells() + _GUARD_BANDS
         while self.band_range is None:
             self._diagonalise(highest)
             if self.settings.bands == "narrow":
@@ -375,6 +374,13 @@ class GPAWEngine:
             highest += max(highest // 4, _GUARD_BANDS)
         first, last = self.band_range
         return np.broadcast_to(np.arange(last) >= first - 1, (*self._dft.eigenvalues.shape[:2], last))
+
+    def _top_of_shells(self) -> int:
+        """Where the shells end if no other band crosses them: after the filled bands and their own holes."""
+        self._diagonalise(None)
+        (overlaps, atomic), dft = self._overlaps(), self._dft
+        in_shells = self._zone_sum(dft.occupations * (abs(overlaps / atomic) ** 2).sum(axis=-1))
+        return round((dft.electrons - min(in_shells, 2 * len(atomic))) / 2) + len(atomic)
 
     def _between(self, low: float, high: float) -> np.ndarray:
         highest = int(self._dft.electrons // 2) + 1

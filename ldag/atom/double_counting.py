@@ -25,6 +25,11 @@ class DoubleCounting:
         """V_dc = ∂E_dc/∂q."""
         return self.slope + self.curvature * charges
 
+    @property
+    def centre(self) -> Array:
+        """That of the screened charges, if there are any."""
+        return -self.slope[4:] / self.curvature[4:]
+
     def screened(self, strength: float, centre: Array) -> "DoubleCounting":
         """With further charges q, for which −E_dc gains ½ strength |q − centre|²."""
         return DoubleCounting(

@@ -8,8 +8,10 @@ from ldag.arrays import Array, combine, dagger, matrix_function
 from ldag.atom.double_counting import DoubleCounting
 from ldag.local.embedding import DEGENERATE_WITHIN, Embedding
 from ldag.local.operators import charge_matrices
+from ldag.local.screening import ENSEMBLE_WIDTH, screened_ensemble
 
 BIAS = 1e-7  # the field that picks a direction for a moment, relative to the largest atomic energy
+SCREENED_BIAS = 10  # the same in a screened shell, relative to the width within which levels share it
 MOST_ROUNDS = 12  # in which the moment and its double counting settle
 GRID_POINTS, REFINEMENTS = 9, 5  # of the search for μ in the gap: each refinement narrows it four times
 
@@ -29,19 +31,25 @@ def localise(
 ) -> Localised:
     """`polarisation` is the moment to start from, in the components that the type of spin allows."""
     side, operators = embedding.space.physical, embedding.operators
-    size, charges = np.abs(embedding.atomic).max() or 1.0, np.zeros(4)
-    places = charge_matrices(embedding.group.physical)[1]
-    charges[places] = [electrons, *polarisation]
-    bias = BIAS * size * np.append(0, polarisation) / (np.linalg.norm(polarisation) or 1.0)
+    size, charges = np.abs(embedding.atomic).max() or 1.0, np.append(np.zeros(4), counting.centre)
+    spins, K = charge_matrices(embedding.group.physical)[1], -counting.curvature[-1]
+    places, is_screened = [*spins, *range(4, len(charges))], len(charges) > 4
+    charges[spins] = [electrons, *polarisation]
+    bias = np.append(0, polarisation) / (np.linalg.norm(polarisation) or 1.0)
+    bias *= SCREENED_BIAS * ENSEMBLE_WIDTH * K if is_screened else BIAS * size
     for _ in range(MOST_ROUNDS):
-        potential = counting.potential(charges)[places]
-        values, vectors = side.eigenstates(embedding.atomic - (potential + bias) @ operators.charges)
+        potential = counting.potential(charges)[spins]
+        atomic = embedding.atomic - (potential + bias) @ operators.charges[: len(spins)]
+        if is_screened:
+            c, atomic = screened_ensemble(embedding, atomic, electrons, K, counting.centre)
+        values, vectors = side.eigenstates(atomic)
         lowest = {N: values[side.electrons == N].min() for N in side.numbers}
-        chosen = (side.electrons == electrons) & (values < lowest[electrons] + DEGENERATE_WITHIN * size)
-        c = embedding.state(side.from_eigenstates(chosen, vectors))
+        if not is_screened:
+            chosen = (side.electrons == electrons) & (values < lowest[electrons] + DEGENERATE_WITHIN * size)
+            c = embedding.state(side.from_eigenstates(chosen, vectors))
         y = operators.measure(c)
         charges[places] = y[operators.parts[2]]
-        if np.abs(counting.potential(charges)[places] - potential).max() < DEGENERATE_WITHIN * size:
+        if np.abs(counting.potential(charges)[spins] - potential).max() < DEGENERATE_WITHIN * size:
             break
     gap = (
         lowest[electrons] - lowest.get(electrons - 1, np.inf),

@@ -8,9 +8,11 @@ import numpy as np
 from ldag.arrays import Array, combine, components, dagger, matrix_function
 from ldag.atom import fock
 from ldag.atom.double_counting import DoubleCounting
+from ldag.atom.spin import both_spins
 from ldag.lattice.bare import BareShell
 from ldag.local.operators import charge_matrices
-from ldag.shell import Shell
+from ldag.local.screening import multipoles
+from ldag.shell import Shell, ShellInLoop
 from ldag.symmetry.group import Group
 from ldag.symmetry.representation import Representation
 
@@ -28,7 +30,7 @@ class Site:
     tensor: Array
     band_levels: Array  # the part of l that is split from ε_k
     levels: Array  # l, with any added spin-orbit term
-    double_counting: DoubleCounting
+    unscreened_counting: DoubleCounting
     bare: BareShell
     moment: Array | None  # the starting one, as 2 m·S
     tolerance: float  # the asymmetry of the bands that counts as noise
@@ -49,7 +51,7 @@ class Site:
 
     @property
     def interacts(self) -> bool:
-        counting = self.double_counting
+        counting = self.unscreened_counting
         return bool(self.tensor.any() or counting.slope.any() or counting.curvature.any())
 
     @property
@@ -66,13 +68,34 @@ class Site:
         return round(self.bare_electrons)
 
     @cached_property
+    def multipoles(self) -> Array:
+        """The matrices of the further charges that a screened shell has."""
+        is_screened = isinstance(self.shell, ShellInLoop) and self.shell.screening and self.tensor.any()
+        return multipoles(self.physical, self.frames[0]) if is_screened else self.levels[None][:0]
+
+    @cached_property
+    def double_counting(self) -> DoubleCounting:
+        """Less the energy of any screening."""
+        if not (isinstance(self.shell, ShellInLoop) and len(self.multipoles)):
+            return self.unscreened_counting
+        held = self.working(both_spins(np.asarray(self.shell.orbital_density) / 2))
+        return self.unscreened_counting.screened(self.shell.screening, components(self.multipoles, held))
+
+    @cached_property
+    def charge_matrices(self) -> Array:
+        return np.concatenate([charge_matrices(self.physical)[0], self.multipoles])
+
+    @cached_property
     def charge_places(self) -> list[int]:
-        return charge_matrices(self.physical)[1]
+        return [*charge_matrices(self.physical)[1], *range(4, 4 + len(self.multipoles))]
 
     def charges(self, own: Array) -> Array:
-        """(n, m_x, m_y, m_z), from those of them that this site's type of spin allows."""
-        charges = np.zeros(4)
-        charges[self.charge_places] = own
+        """(n, m_x, m_y, m_z) and any multipoles, from those of them that this site's type of spin allows.
+
+        Multipoles that are left out stand where their screening costs nothing.
+        """
+        charges = np.append(np.zeros(4), self.double_counting.centre)
+        charges[self.charge_places[: len(own)]] = own
         return charges
 
     def potentials(self, own: Array) -> Array:
@@ -86,7 +109,7 @@ class Site:
 
     def mean_field(self, density: Array) -> Array:
         """The same less V_dc: the level of an orbital that is empty or full."""
-        matrices = charge_matrices(self.physical)[0]
+        matrices = self.charge_matrices
         return self.hartree_fock(density) - combine(self.potentials(components(matrices, density)), matrices)
 
     @property
@@ -108,7 +131,7 @@ class Site:
         """The y of a φ with this R and Δ, whose spin moment is that of Δ."""
         M, density = len(R), matrix_function(lambda d: np.clip(d, 1e-9, 1 - 1e-9), density)
         X = R @ matrix_function(lambda d: np.sqrt(d * (1 - d)), density)
-        charges = components(charge_matrices(self.physical)[0], density[:M, :M])
+        charges = components(self.charge_matrices, density[:M, :M])
         charges[0] = np.trace(density).real - self.group.extra_electrons
         densities = components(self.group.quasiparticle.hermitian, density)
         return np.concatenate([2 * components(self.group.intertwiners, X), densities, charges])

@@ -28,7 +28,7 @@ def test_packing_and_unpacking_keep_each_band_in_its_place(seed):
 
 
 def oxide(seed, conduction=(5.0, 9.0), hopping=1.0):
-    """Energies and overlaps of a core band, three ligand bands, two of a shell, one conduction band and more."""
+    """Energies and overlaps: a core band, three ligand bands, a shell of two, a conduction band, and more."""
     rng, phases = np.random.default_rng(seed), np.cos(np.linspace(0, np.pi, 12))
     H = np.zeros((12, 10, 10))
     H[:, range(10), range(10)] = [-20, -7, -6, -5, 0, 0.3, np.mean(conduction), 14, 17, 20]

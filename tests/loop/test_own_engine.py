@@ -199,4 +199,4 @@ def test_a_held_double_counting_touches_the_whole_one(kind, magnetic, seed):
     whole, held = (double_counting(kind, interaction, n, magnetic) for n in (None, charges[0]))
     assert held.energy(charges) == pytest.approx(whole.energy(charges))
     assert held.potential(charges) == pytest.approx(whole.potential(charges))
-    assert held.potential(charges + [1, 0, 0, 0]) == pytest.approx(held.potential(charges))
+    assert held.potential(charges + np.eye(4)[0]) == pytest.approx(held.potential(charges))

@@ -75,7 +75,8 @@ def fit(volumes: np.ndarray, energies: np.ndarray, shape: float) -> Fit | None:
     minima = [float(x) for x in roots[roots.imag == 0].real if x > 0 and cubic.deriv(2)(x) > 0]
     if not minima:
         return None
-    x = minima[0]
+    # At a pressure derivative of 4 the cubic is a parabola, and its roots need polishing.
+    x = minima[0] - cubic.deriv()(minima[0]) / cubic.deriv(2)(minima[0])
     return Fit(
         volume=float(x**-1.5),
         lattice_constant=float(shape * x**-0.5),

@@ -28,7 +28,7 @@ from ldag.shell import ShellInLoop
 SAME_VALENCE = 0.5  # electrons. Counts that differ by more belong to two minima of the double counting.
 # eV. Hartree, exchange and correlation together charge about this for polarising a 4f shell, and more for a d
 # shell. A model that stays below the truth cannot turn a saddle of the crystal's energy into a minimum.
-SCREENING = 0.25
+SCREENING = 0.0
 _SAME_COUNT = 1e-7  # Closer counts are made equal, so that equivalent shells are still solved as one.
 _FOLLOWING_ITERATIONS = 20  # Newton's method needs about five while the branch goes on.
 _FIRST_SMEARING = 0.1  # eV, for the first counts where the loop has none

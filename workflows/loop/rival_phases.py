@@ -35,7 +35,9 @@ _ORDERED_MOMENT = 0.02  # μB
 _WHOLE = 0.02  # electrons. This close to a whole count, V_dc shifts a rival by a few meV at most.
 _SAME_ENERGY = 1e-5  # eV, on the same bands
 _MEV = 1e-3  # eV: the same for two self-consistent densities
-_CLEARLY = 5  # A rival has lost when it lies this many times higher than its energy has moved in three steps.
+# A rival has lost when it lies this many times higher than its energy has moved in three steps, or has come
+# this many times closer to the settled state.
+_CLEARLY = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +113,9 @@ class RivalPhases:
             return False
         self._energies.append(energy)
         recent = self._energies[-3:]
-        if solution.converged and _phases(solution) != _phases(self._rival) and self._has_settled(solution):
+        has_changed = _phases(solution) != _phases(self._rival) and self._has_settled(solution)
+        has_come_back = _distance(solution, best.solution) < _distance(self._rival, best.solution) / _CLEARLY
+        if solution.converged and (has_changed or has_come_back):
             return True  # It does not survive its own density.
         if (
             solution.converged
@@ -204,6 +208,11 @@ def kind_of(solution: Solution) -> Kind:
 
 def _is_same(first: Solution, second: Solution) -> bool:
     return _phases(first) == _phases(second) and abs(first.energy.free - second.energy.free) < _SAME_ENERGY
+
+
+def _distance(first: Solution, second: Solution) -> float:
+    pairs = zip(first.shells, second.shells, strict=True)
+    return max(max(abs(a.density - b.density).max(), abs(a.Z - b.Z).max()) for a, b in pairs)
 
 
 def _undercuts(rival: Solution, holder: Solution) -> bool:
