@@ -231,4 +231,6 @@ def _name(phases: Sequence[str]) -> str:
 
 
 def _other_phase(solution: Solution, energy: float) -> OtherPhase:
-    return OtherPhase(_phases(solution), energy, min(float(shell.Z.min()) for shell in solution.shells))
+    return OtherPhase(
+        _phases(solution), energy, min(float(shell.Z.min()) for shell in solution.shells), solution.gap
+    )
