@@ -128,6 +128,7 @@ def test_a_spin_orbit_mott_insulator_shows_which_states_are_localised(model, tmp
     assert "A Mott insulator" in text and "J = 0.500" in text
     assert re.search(r"j=1/2 Γ7 +2 +1.000000 +0.000000 +inf +localised", text)
     assert re.search(r"j=3/2 Γ8 +4 +4.000000 .* full", text)
+    assert text.splitlines()[-4].split() == ["orbital", "n", "up", "n", "down"]
     assert summary(read_result(tmp_path / "a.h5")) == text
 
 

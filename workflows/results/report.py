@@ -14,7 +14,7 @@ Log = Callable[[str], None]
 Numbers = dict[str, Any]
 
 _NEGLIGIBLE = 5e-7  # prints as zero
-_MIXED = 0.01  # With larger elements off its diagonal, the diagonal of Z misleads.
+_MISLEADING = 2.0  # The diagonal of Z hides a heavy state if it is this many times the least eigenvalue.
 
 
 def to_stderr(line: str) -> None:
@@ -44,14 +44,11 @@ def summary(result: Result) -> str:
     if in_eV:
         lines.append(_quantity("specific heat / T", numbers["specific_heat_coefficient"], "mJ/(mol K^2)"))
     lines += _moment("spin moment", numbers["moment"])
-    for number, (shell, solved) in enumerate(
-        zip(numbers["shells"], result.solution.shells, strict=True), start=1
-    ):
+    for number, shell in enumerate(numbers["shells"], start=1):
         twin = f", equivalent to shell {shell['equivalent_to']}" if shell["equivalent_to"] else ""
         lines += ["", f"Shell {number} ({shell['site']}): {phase_name(shell['phase'], numbers['gap'])}{twin}"]
-        mixing = np.abs(solved.R @ solved.R.conj().swapaxes(1, 2)) * (1 - np.eye(solved.R.shape[1]))
         lines += [*_shell(shell), *_irreps(shell)]
-        lines += _orbitals(shell, _orbital_names(result, shell["orbitals"]), with_Z=not mixing.max() > _MIXED)
+        lines += _orbitals(shell, _orbital_names(result, shell["orbitals"]), with_Z=not _hides_a_state(shell))
     for other in numbers["other_phases"]:
         lines += ["", _coexisting(other, numbers, unit)]
     if export := numbers.get("export"):
@@ -62,7 +59,7 @@ def summary(result: Result) -> str:
 
 def phase_name(phase: str, gap: float | None) -> str:
     """For a reader. The phase "metal" says only that no orbital is localised."""
-    return "band insulator" if gap and phase == "metal" else phase
+    return "insulator" if gap and phase == "metal" else phase
 
 
 def _conduction(numbers: Numbers, unit: str) -> list[str]:
@@ -133,6 +130,11 @@ def _irreps(shell: Numbers) -> list[str]:
             [irrep["name"], str(irrep["degeneracy"]), _fixed(irrep["electrons"]), _fixed(Z), _mass(Z), remark]
         )
     return _table(rows)
+
+
+def _hides_a_state(shell: Numbers) -> bool:
+    least = min((irrep["Z"] for irrep in shell["irreps"]), default=np.inf)
+    return bool(by_orbital(shell, "Z").min() > _MISLEADING * least + LOCALISED_Z)
 
 
 def _orbitals(shell: Numbers, names: Sequence[str], with_Z: bool) -> list[str]:
