@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, components, dagger
+from ldag.arrays import Array, components, dagger, matrix_function
 from ldag.atom.harmonics import NAMES, SETS, angular_momentum, shell_angular_momentum, turned
 from ldag.atom.spin import PAULI, pauli, spin_orbit
 from ldag.display import brief
 
 _ALIKE = 1e-4  # occupations, weights or relative levels that differ by less are one
+_NO_WEIGHT = 1e-12  # the rounding of a Z that is zero
 _PURE = 0.9  # the share of a set that a name must account for
 _WEAK_COUPLING = 1e-4  # a smaller λ of λ L·S is noise in the data
 # The cubic group's representations by their dimension and their character under a quarter turn.
@@ -37,14 +38,16 @@ def irreps(
 ) -> list[Irrep]:
     """The fullest first. `shapes` are the orbitals over the real harmonics, and `names` what to call them."""
     sets = [np.eye(len(density))]
-    for matrix in (density, Z, levels / (np.ptp(np.linalg.eigvalsh(levels)) + _ALIKE)):
+    # Where a representation occurs twice, Z need not commute with γ. A localised orbital is then kept whole.
+    localised = matrix_function(lambda z: 1.0 * (z < _NO_WEIGHT), Z)
+    for matrix in (localised, density, Z, levels / (np.ptp(np.linalg.eigvalsh(levels)) + _ALIKE)):
         sets = [part for whole in sets for part in _eigenspaces(matrix, whole)]
     by_j = j_projectors(levels, shapes)
     moment = components(pauli(len(names)), density)
     axis = moment / moment[np.abs(moment).argmax()] if np.abs(moment).max() > _ALIKE else np.eye(3)[2]
     spin = np.tensordot(axis / np.linalg.norm(axis), pauli(len(names)), 1)
     found = []
-    for vectors in reversed(sets):
+    for vectors in sets:
         P, size = vectors @ dagger(vectors), vectors.shape[1]
         words = [f"j={2 * j:.0f}/2" for j, projector in by_j.items() if _trace(projector, P) > _PURE * size]
         if by_j and shapes is not None and (cubic := _CUBIC_DOUBLE.get(_cubic_key(P, shapes))):
@@ -53,7 +56,7 @@ def irreps(
             ends = [end for sign, end in ((1, "up"), (-1, "down")) if sign * _trace(spin, P) > _PURE * size]
             words = [_orbital_name(P, shapes, names), *ends]
         found.append(Irrep(" ".join(words), size, _trace(density, P), _trace(Z, P) / size))
-    return found
+    return sorted(found, key=lambda irrep: -round(irrep.electrons / irrep.degeneracy / _ALIKE))
 
 
 def j_projectors(levels: Array, shapes: Array | None) -> dict[float, Array]:

@@ -128,8 +128,15 @@ def test_a_spin_orbit_mott_insulator_shows_which_states_are_localised(model, tmp
     assert "A Mott insulator" in text and "J = 0.500" in text
     assert re.search(r"j=1/2 Γ7 +2 +1.000000 +0.000000 +inf +localised", text)
     assert re.search(r"j=3/2 Γ8 +4 +4.000000 .* full", text)
-    assert text.splitlines()[-4].split() == ["orbital", "n", "up", "n", "down"]
     assert summary(read_result(tmp_path / "a.h5")) == text
+
+
+def test_a_localised_mixture_of_orbitals_is_not_hidden_by_the_diagonal(model):
+    result = run(model(2, {"levels": [0.0, 0.3]}))
+    mixed = replace(result.solution.shells[0], R=np.full((1, 2, 2), 0.45))
+    text = summary(replace(result, solution=replace(result.solution, shells=(mixed,))))
+    assert sorted(irrep.Z for irrep in mixed.irreps()) == pytest.approx([0, 0.81])
+    assert "localised" in text and text.splitlines()[-3].split() == ["orbital", "n"]
 
 
 def test_no_number_runs_into_its_neighbour(model):
