@@ -144,28 +144,25 @@ class ShellSolution:
 
     def irreps(self, names: Sequence[str] | None = None) -> list[Irrep]:
         """Z and the electrons of each degenerate set of natural orbitals. `names` name the orbitals."""
-        density, Z, levels = self._on_spin_orbitals
-        if not np.isfinite([density, Z, levels]).all():
+        matrices = density, quasiparticles, Z, levels = self._on_spin_orbitals
+        if not np.isfinite(matrices).all():
             return []
-        return irreps(density, Z, levels, self.harmonics, names or orbital_names(self.harmonics, len(Z) // 2))
+        names = names or orbital_names(self.harmonics, len(Z) // 2)
+        return irreps(density, quasiparticles, Z, levels, self.harmonics, names)
 
     @property
     def by_j(self) -> list[dict[str, float]]:
-        """With spin-orbit coupling: each `j`, its `electrons` and its mean `Z`."""
-        density, Z, levels = self._on_spin_orbitals
-        return [
-            {
-                "j": j,
-                "electrons": float(np.vdot(P, density).real),
-                "Z": float(np.vdot(P, Z).real / (2 * j + 1)),
-            }
-            for j, P in j_projectors(levels, self.harmonics).items()
-        ]
+        """With spin-orbit coupling: each `j` and its `electrons`."""
+        density, *_, levels = self._on_spin_orbitals
+        projectors = j_projectors(levels, self.harmonics)
+        return [{"j": j, "electrons": float(np.vdot(P, density).real)} for j, P in projectors.items()]
 
     @cached_property
     def _on_spin_orbitals(self) -> Array:
-        """γ_cc, R R† and l."""
-        matrices = np.array([self.density, self.R @ dagger(self.R), self.crystal_field])
+        """γ_cc, Δ, R R† and l."""
+        matrices = np.array(
+            [self.density, self.quasiparticle_density, self.R @ dagger(self.R), self.crystal_field]
+        )
         return (Spin.SPINOR if matrices.shape[-1] == len(self.valences) - 1 else Spin.COLLINEAR).joined(
             matrices
         )

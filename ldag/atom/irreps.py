@@ -3,18 +3,19 @@
 Matrices here are on spin-orbitals. Each set is an irreducible representation of the site's group.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from ldag.arrays import Array, components, dagger, matrix_function
+from ldag.arrays import Array, components, dagger
 from ldag.atom.harmonics import NAMES, SETS, angular_momentum, shell_angular_momentum, turned
 from ldag.atom.spin import PAULI, pauli, spin_orbit
 from ldag.display import brief
 
 _ALIKE = 1e-4  # occupations, weights or relative levels that differ by less are one
-_NO_WEIGHT = 1e-12  # the rounding of a Z that is zero
+_OVERLAP = 0.1  # Occupations that differ by less than this are told apart by the orbitals' shapes.
 _PURE = 0.9  # the share of a set that a name must account for
 _WEAK_COUPLING = 1e-4  # a smaller λ of λ L·S is noise in the data
 # The cubic group's representations by their dimension and their character under a quarter turn.
@@ -34,29 +35,31 @@ class Irrep:
 
 
 def irreps(
-    density: Array, Z: Array, levels: Array, shapes: Array | None, names: Sequence[str]
+    density: Array,
+    quasiparticle_density: Array,
+    Z: Array,
+    levels: Array,
+    shapes: Array | None,
+    names: Sequence[str],
 ) -> list[Irrep]:
     """The fullest first. `shapes` are the orbitals over the real harmonics, and `names` what to call them."""
-    sets = [np.eye(len(density))]
-    # Where a representation occurs twice, Z need not commute with γ. A localised orbital is then kept whole.
-    localised = matrix_function(lambda z: 1.0 * (z < _NO_WEIGHT), Z)
-    for matrix in (localised, density, Z, levels / (np.ptp(np.linalg.eigvalsh(levels)) + _ALIKE)):
-        sets = [part for whole in sets for part in _eigenspaces(matrix, whole)]
+    sets = _projectors([density, Z, levels / (np.ptp(np.linalg.eigvalsh(levels)) + _ALIKE)])
+    weights = _weights(sets, density, quasiparticle_density, Z)
     by_j = j_projectors(levels, shapes)
     moment = components(pauli(len(names)), density)
     axis = moment / moment[np.abs(moment).argmax()] if np.abs(moment).max() > _ALIKE else np.eye(3)[2]
     spin = np.tensordot(axis / np.linalg.norm(axis), pauli(len(names)), 1)
     found = []
-    for vectors in sets:
-        P, size = vectors @ dagger(vectors), vectors.shape[1]
+    for P, weight in zip(sets, weights, strict=True):
+        size = _size(P)
         words = [f"j={2 * j:.0f}/2" for j, projector in by_j.items() if _trace(projector, P) > _PURE * size]
         if by_j and shapes is not None and (cubic := _CUBIC_DOUBLE.get(_cubic_key(P, shapes))):
             words.append(cubic)
         if not words:
             ends = [end for sign, end in ((1, "up"), (-1, "down")) if sign * _trace(spin, P) > _PURE * size]
             words = [_orbital_name(P, shapes, names), *ends]
-        found.append(Irrep(" ".join(words), size, _trace(density, P), _trace(Z, P) / size))
-    return sorted(found, key=lambda irrep: -round(irrep.electrons / irrep.degeneracy / _ALIKE))
+        found.append(Irrep(" ".join(words), size, _trace(density, P), weight))
+    return found[::-1]
 
 
 def j_projectors(levels: Array, shapes: Array | None) -> dict[float, Array]:
@@ -87,10 +90,40 @@ def orbital_names(shapes: Array | None, count: int) -> list[str]:
     return [NAMES[len(shapes) // 2][m] for m in np.abs(shapes).argmax(axis=0)]
 
 
-def _eigenspaces(matrix: Array, vectors: Array) -> Iterator[Array]:
-    """Of the matrix within the span of the columns, in rising order."""
-    values, turn = np.linalg.eigh(dagger(vectors) @ matrix @ vectors)
-    yield from np.split(vectors @ turn, np.flatnonzero(np.diff(values) > _ALIKE) + 1, axis=1)
+def _projectors(matrices: Sequence[Array]) -> list[Array]:
+    """On the eigenspaces of the first matrix in rising order, each split by the next matrix, and so on."""
+    spaces = [np.eye(len(matrices[0]))]
+    for matrix in matrices:
+        whole, spaces = spaces, []
+        for vectors in whole:
+            values, turn = np.linalg.eigh(dagger(vectors) @ matrix @ vectors)
+            spaces += np.split(vectors @ turn, np.flatnonzero(np.diff(values) > _ALIKE) + 1, axis=1)
+    return [vectors @ dagger(vectors) for vectors in spaces]
+
+
+def _weights(sets: Sequence[Array], density: Array, quasiparticle_density: Array, Z: Array) -> list[float]:
+    """For each set, the Z of the quasiparticles' natural orbitals that have its symmetry and its occupation.
+
+    Where a representation occurs twice, R mixes the two, and the physical orbitals' Z hides a zero.
+    """
+    partners = _projectors([quasiparticle_density, Z])
+
+    def distance(pair: tuple[int, int]) -> float:
+        P, Q = sets[pair[0]], partners[pair[1]]
+        overlap = _trace(P, Q) / min(_size(P), _size(Q))
+        unlike = abs(_trace(density, P) / _size(P) - _trace(quasiparticle_density, Q) / _size(Q))
+        return unlike - _OVERLAP * overlap + (overlap < _ALIKE)
+
+    wanted, spare, weights = [*map(_size, sets)], [*map(_size, partners)], [0.0] * len(sets)
+    for i, j in sorted(product(range(len(sets)), range(len(partners))), key=distance):
+        taken = min(wanted[i], spare[j])
+        wanted[i], spare[j] = wanted[i] - taken, spare[j] - taken
+        weights[i] += taken / _size(sets[i]) * max(_trace(Z, partners[j]), 0) / _size(partners[j])
+    return weights
+
+
+def _size(projector: Array) -> int:
+    return round(projector.trace().real)
 
 
 def _trace(one: Array, other: Array) -> float:
@@ -118,4 +151,4 @@ def _cubic_key(P: Array, shapes: Array) -> tuple[int, int]:
     P = P / np.linalg.norm(P, 2)
     if np.abs(quarter_turns @ P @ dagger(quarter_turns) - P).max() > 1 - _PURE:
         return 0, 0
-    return round(P.trace().real), round(np.trace(quarter_turns[0] @ P).real)
+    return _size(P), round(np.trace(quarter_turns[0] @ P).real)

@@ -27,8 +27,13 @@ def pair_density(space: Space, c: Array) -> Array:
         # c†_a c†_b takes each state of N − 2 electrons to signs × targets, as [state, pair].
         middle, first_signs = (table[:, b] for table in fock.creation(modes, N - 2))
         targets, signs = (table[middle, a] for table in fock.creation(modes, N - 1))
-        elements = (phi @ dagger(phi))[targets[:, None, :], targets[:, :, None]]
-        pairs += np.einsum("mp,mpq,mq->pq", signs * first_signs, elements, signs * first_signs)
+        signs = signs * first_signs
+        empty = np.nonzero(signs)[1].reshape(len(signs), -1)  # the pairs that each state has room for
+        targets, signs = np.take_along_axis(targets, empty, 1), np.take_along_axis(signs, empty, 1)
+        elements = (
+            (phi @ dagger(phi))[targets[:, None], targets[..., None]] * signs[:, None] * signs[..., None]
+        )
+        np.add.at(pairs.ravel(), (empty[..., None] * len(a) + empty[:, None]).ravel(), elements.ravel())
     G = np.zeros((modes,) * 4, space.dtype)
     G[a[:, None], b[:, None], a, b] = pairs
     G = G - G.swapaxes(0, 1)

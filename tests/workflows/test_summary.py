@@ -107,7 +107,7 @@ def test_the_sets_have_their_textbook_names(name, field, coupling, expected):
         shapes
     )
     half = np.eye(len(levels)) / 2
-    found = irreps(half, half, levels, shapes, ldag.atom.harmonics.SETS[name])
+    found = irreps(half, half, half, levels, shapes, ldag.atom.harmonics.SETS[name])
     assert {irrep.name: irrep.degeneracy for irrep in found} == expected
 
 
@@ -131,11 +131,16 @@ def test_a_spin_orbit_mott_insulator_shows_which_states_are_localised(model, tmp
     assert summary(read_result(tmp_path / "a.h5")) == text
 
 
-def test_a_localised_mixture_of_orbitals_is_not_hidden_by_the_diagonal(model):
-    result = run(model(2, {"levels": [0.0, 0.3]}))
-    mixed = replace(result.solution.shells[0], R=np.full((1, 2, 2), 0.45))
+@pytest.mark.parametrize("angle", [0.3, 1.2])
+def test_a_localised_orbital_is_not_hidden_by_its_empty_partner(model, angle):
+    """As in cerium: the half-filled orbital is localised, and the empty quasiparticle has weight on both."""
+    result, n = run(model(2, {"levels": [0.0, 0.3]})), np.diag([0.5, 0.002])
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    R, quasiparticles = (turn @ matrix[None] @ turn.T for matrix in (np.diag([0, 0.9]), n))
+    mixed = replace(result.solution.shells[0], R=R, density=n[None], quasiparticle_density=quasiparticles)
     text = summary(replace(result, solution=replace(result.solution, shells=(mixed,))))
-    assert sorted(irrep.Z for irrep in mixed.irreps()) == pytest.approx([0, 0.81])
+    assert [irrep.name for irrep in mixed.irreps()] == ["dz2", "dx2-y2"]
+    assert [irrep.Z for irrep in mixed.irreps()] == pytest.approx([0, 0.81])
     assert "localised" in text and text.splitlines()[-3].split() == ["orbital", "n"]
 
 

@@ -72,6 +72,9 @@ def _draw_bands(axes: Any, bands: BandStructure, spin: int) -> None:
 
 
 def _ribbons(x: np.ndarray, energies: np.ndarray, weights: np.ndarray) -> Any:
+    # Flat bands without weight go last, or a band that crosses one would be joined to it.
+    order = np.argsort(weights <= LEAST_WEIGHT, axis=-1, kind="stable")
+    energies, weights = (np.take_along_axis(values, order, axis=-1) for values in (energies, weights))
     points = np.stack(np.broadcast_arrays(x[:, None], energies), axis=-1)
     pieces = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 2)
     means = (weights[:-1] + weights[1:]).ravel() / 2
