@@ -76,3 +76,16 @@ def test_a_density_that_does_not_give_the_stored_bands_is_not_used(hydrogen):
     other = replace(hydrogen.material, fixed_density=replace(stored, eigenvalues=stored.eigenvalues + 0.1))
     bands = band_structure(replace(hydrogen, material=other))
     assert "misses the stored bands by 0.10 eV" in bands.notes[0] and bands.mesh_points is not None
+
+
+def test_without_gpaw_the_mesh_is_interpolated(vanadium, monkeypatch):
+    monkeypatch.setattr("ldag.workflows.plots.source.find_spec", lambda name: None)
+    assert "GPAW is not installed" in band_structure(vanadium).notes[0]
+    assert "3 × 3 × 3" in fermi_surface(vanadium).notes[0]
+
+
+def test_a_scan_on_the_loops_bands_keeps_its_density(hydrogen):
+    bands = {"hdf5": hydrogen.material.source, "smearing": 0.2}
+    free = run({"bands": bands, "shell": [hydrogen.input.tables["shell"][0] | {"U": 0.0}]})
+    drawn = band_structure(free, "GX")
+    assert drawn.notes == () and drawn.energies == pytest.approx(drawn.dft_energies, abs=1e-4)

@@ -66,8 +66,8 @@ def bands_of(source: Source, route: str | None) -> BandStructure:
         from ldag.interfaces.gpaw.fixed_density import bands_at
 
         path, notes = _path(source, route, _DFT_POINTS)
-        source.log(f"Running GPAW at the loop's density on {len(path.kpoints)} k-points along the path")
         try:
+            source.announce_dft_run(f"{len(path.kpoints)} k-points along the path")
             return _along(path, *source.on_bands(bands_at(material, path.kpoints)), notes)
         except InputError as error:
             reason = f"There was no DFT run along the path ({error})"

@@ -9,6 +9,7 @@ import numpy as np
 
 from ldag import Bands
 from ldag.display import brief
+from ldag.interfaces.band_window import whole_multiplets
 from ldag.interfaces.material.tight_binding import mesh_of
 from ldag.interfaces.structures.kpath import KPath
 from ldag.report.spectra import States
@@ -120,6 +121,8 @@ def _whole_bands(source: Source, bands: Bands, bare: States) -> int:
     counts, dft = bands.present.sum(axis=-1), source.result.input.dft
     # Bands keep their numbers only if none crosses the lower edge of the window.
     clear = dft and dft.window and bare.energies.min() > dft.window[0] + _CLEAR_OF_WINDOW
+    if (material := source.result.material) and (stored := material.fixed_density):
+        clear = not np.ptp(whole_multiplets(stored.window, stored.eigenvalues).argmax(axis=-1))
     if counts.min() < counts.max() and not clear:
         raise ValueError("bands cross the lower edge of the window, or may, and so cannot be told apart")
     return int(counts.min())

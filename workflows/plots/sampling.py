@@ -43,8 +43,8 @@ def sample_of(source: Source, mesh: Mesh | None) -> Sample:
     if material.fixed_density and (mesh := mesh or _dft_mesh(source, material.fixed_density)):
         from ldag.interfaces.gpaw.fixed_density import bands_on_mesh
 
-        source.log(f"Running GPAW at the loop's density on a {' × '.join(map(str, mesh))} mesh")
         try:
+            source.announce_dft_run(f"a {' × '.join(map(str, mesh))} mesh")
             return _on_bands(source, bands_on_mesh(material, mesh))
         except InputError as error:
             reason = f" A finer mesh needs a DFT run, and {error}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -106,6 +107,12 @@ class Source:
         columns = [self.native.columns(np.array(self.result.sites[0].columns))]
         return bare_shells(zone_of(self.bands, self.native), columns, self.bands.electrons, kT, SERIAL)[1]
 
+    def announce_dft_run(self, where: str) -> None:
+        """Or refuse it in fewer words than the charge loop does, since plots can do without."""
+        if find_spec("gpaw") is None:
+            raise ldag.InputError("GPAW is not installed")
+        self.log(f"Running GPAW at the loop's density on {where}")
+
     def on_hamiltonian(self, hamiltonian: np.ndarray, weights: np.ndarray) -> tuple[States, States]:
         """Kohn–Sham states and quasiparticles of H[spin, k, a, b], with the projector columns first."""
         return self._states(
@@ -116,6 +123,13 @@ class Source:
     def on_kpoints(self, kpoints: np.ndarray) -> tuple[States, States]:
         assert self.hopping is not None
         return self.on_hamiltonian(self.hopping.on(kpoints), np.full(len(kpoints), 1 / len(kpoints)))
+
+    def quasiparticles_at(self, kpoints: np.ndarray) -> States:
+        """Without the Kohn–Sham states, whose Fermi level needs the k-points of all ranks."""
+        assert self.hopping is not None
+        hamiltonian = promoted(self.hopping.on(kpoints), self.native, self.spin)
+        zone = self._zone(hamiltonian, np.full(len(kpoints), 1 / len(kpoints)), self.spin)
+        return spectra.states(zone, self._quasiparticles(zone))
 
     def on_band_energies(self, x: np.ndarray, weights: np.ndarray) -> tuple[States, States]:
         """Of a model's H = x W + levels."""

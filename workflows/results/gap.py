@@ -34,13 +34,9 @@ def band_edges(result: Result, solved: BandEdges) -> BandEdges:
         return solved.within(*_outside_edges(material.fixed_density))
     source = Source(result, lambda line: None)
     size = material.bands.eigenvalues.shape[-1]
-    if (
-        source.hopping is None
-        or not size == source.hopping.size <= _MOST_BANDS
-        or material.bands.kpoints is None
-    ):
+    if source.hopping is None or not size == source.hopping.size <= _MOST_BANDS:
         return solved
-    low, high = _edges_between_kpoints(source, material.bands.kpoints[:1], (solved.low + solved.high) / 2)
+    low, high = _edges_between_kpoints(source, (solved.low + solved.high) / 2)
     return replace(solved.within(low, high), resolution=0.0)
 
 
@@ -53,15 +49,16 @@ def _outside_edges(density: FixedDensity) -> tuple[float, float]:
     return (np.inf, -np.inf) if crosses else (float(low), float(high))
 
 
-def _edges_between_kpoints(source: Source, solved_at: np.ndarray, middle: float) -> tuple[float, float]:
-    """By a pattern search on the real-space Hamiltonian. `middle` lies in the gap at `solved_at`."""
+def _edges_between_kpoints(source: Source, middle: float) -> tuple[float, float]:
+    """By a pattern search on the real-space Hamiltonian. `middle` lies in the gap at most k-points."""
     mu = source.result.solution.chemical_potential
 
     def levels(kpoints: np.ndarray) -> np.ndarray:
-        found = mu + weighted_levels(source.on_kpoints(kpoints)[1])
+        found = mu + weighted_levels(source.quasiparticles_at(kpoints))
         return np.pad(found, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
 
-    above = (levels(solved_at) < middle).sum(axis=-1, keepdims=True)
+    mesh = mesh_points([_FIRST_MESH] * 3)
+    above = np.median((levels(mesh) < middle).sum(axis=-1, keepdims=True), axis=1, keepdims=True).astype(int)
 
     def heights(kpoints: np.ndarray) -> np.ndarray:
         """Minus the highest filled level and the lowest empty one, as [2, k]."""
@@ -69,7 +66,7 @@ def _edges_between_kpoints(source: Source, solved_at: np.ndarray, middle: float)
         filled, empty = (np.take_along_axis(found, above - step, axis=-1)[..., 0] for step in (1, 0))
         return np.array([-filled.max(axis=0), empty.min(axis=0)])
 
-    first = heights(mesh := mesh_points([_FIRST_MESH] * 3))
+    first = heights(mesh)
     # Points that symmetry makes alike would waste a start.
     best = [np.resize(np.unique(row.round(9), return_index=True)[1][:_STARTS], _STARTS) for row in first]
     points, steps = mesh[np.array(best)], np.full((2, _STARTS), 0.5 / _FIRST_MESH)
