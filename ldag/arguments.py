@@ -27,12 +27,13 @@ LEAST_SMEARING = 1e-7
 
 
 def temperature(bands: Bands | Model, smearing: float) -> float:
+    """kT, or 0 where it is to follow the mesh."""
     smearing = finite_number("smearing", smearing)
     if isinstance(bands, Model) and smearing >= 0:
         return max(smearing, LEAST_SMEARING * float(bands.half_bandwidth.max()))
-    if smearing < 1e-6:
+    if smearing and smearing < 1e-6:
         raise InputError(
-            f"smearing is {smearing:g}: a mesh of k-points needs at least 1e-6, and usually 0.02 to 0.1 eV"
+            f"smearing is {smearing:g}: give 0 for the limit of no smearing, or a kT of at least 1e-6"
         )
     return smearing
 

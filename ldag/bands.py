@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ldag import fermi
 from ldag.arrays import Array, dagger, finite_array, finite_number, matrix_function
+from ldag.display import brief
 from ldag.errors import InputError
 from ldag.parallel import Communicator, Team
 
@@ -15,6 +16,7 @@ from ldag.parallel import Communicator, Team
 ORTHONORMAL_WITHIN = 0.02
 
 
+@brief()
 @dataclass(frozen=True, eq=False)
 class Wedge:
     """The operations that complete an irreducible mesh.
@@ -45,6 +47,7 @@ class Wedge:
         )
 
 
+@brief("eigenvalues", "orbital_count", "electrons")
 @dataclass(frozen=True, eq=False)
 class Bands:
     """Eigenvalues ε_k in eV and projectors S_k[n, α] = ⟨ψ_kn|χ_kα⟩ with orthonormal columns.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ldag.arrays import Array
+from ldag.parallel import SERIAL, Team
 
 
 def occupation(energies: Array, kT: float) -> Array:
@@ -31,3 +32,20 @@ def susceptibility(energies: Array, kT: float) -> Array:
     # f(1 − f′) is largest with the lower level first, and that is the order that the formula needs.
     product, gap = filled[..., :, None] * empty[..., None, :], np.maximum(np.abs(differences), 1e-30)
     return np.maximum(product, product.swapaxes(-1, -2)) * np.expm1(-gap) / (-kT * gap)
+
+
+def chemical_potential(
+    energies: Array, weights: Array, electrons: float, kT: float, team: Team = SERIAL, guess: float = 0.0
+) -> float:
+    """The μ at which the levels of all ranks hold the electrons, by Newton's method within a bracket."""
+    low, high, mu, reach = -np.inf, np.inf, guess, 4 * kT
+    for _ in range(200):
+        filled = occupation(energies - mu, kT)
+        count, slope = team.sum(np.array([weights @ filled, weights @ (filled * (1 - filled)) / kT]))
+        missing = electrons - count
+        if abs(missing) < 1e-13 * max(1.0, electrons) or high - low < 1e-15 * max(1.0, abs(mu)):
+            break
+        low, high = (mu, high) if missing > 0 else (low, mu)
+        mu, reach = mu + np.clip(missing / max(slope, 1e-200), -reach, reach), 3 * reach
+        mu = mu if low < mu < high else (low + high) / 2
+    return float(mu)

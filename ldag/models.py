@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from ldag import memory
 from ldag.arrays import Array, dagger, finite_array, finite_number, hermitian_part
 from ldag.bands import Bands, check_electrons
+from ldag.display import brief
 from ldag.errors import InputError
 from ldag.parallel import Communicator
 
 
+@brief()
 @dataclass(frozen=True, eq=False)
 class Model:
     """A lattice given by its exact density of states, so that the smearing may be zero."""

@@ -48,7 +48,7 @@ def solve(
 ) -> Solution:
     """Solve the Gutzwiller problem of `shells` on `bands`. Check `converged` on the result.
 
-    smearing: kT of a Fermi function. It may be 0 for a `Model`.
+    smearing: 0 for the limit of no smearing, or the kT of a Fermi function.
     start: an earlier solution, or its `start`.
     method: "newton", or the nested schemes "nested-newton" and "nested-forward".
     ansatz: "full", "simplified" (the eigenspaces of H_int) or "diagonal".

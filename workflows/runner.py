@@ -11,6 +11,7 @@ from ldag.interfaces.files import PathLike
 from ldag.interfaces.mpi import is_first
 from ldag.parallel import Team
 from ldag.workflows.input import Input, Source, read_input
+from ldag.workflows.mesh import solve_problem
 from ldag.workflows.parallel.shares import collected, on_first, ranks_for
 from ldag.workflows.problem import Problem, build_problem
 from ldag.workflows.results.report import Log, progress_line
@@ -88,8 +89,7 @@ def _one_shot(input: Input, restart: Path | None, log: Log | None, comm: Any) ->
     description = _description(problem)  # On every rank, since it counts their k-points.
     if log:
         log(description)
-    solution = problem.solve(start, (lambda step: log(progress_line(step))) if log else None)
-    return Result(input, solution, problem.material, problem.sites)
+    return solve_problem(problem, start, (lambda step: log(progress_line(step))) if log else None, log)
 
 
 def _check_restart(start: Start, problem: Problem, path: Path | None) -> None:
@@ -108,7 +108,8 @@ def _description(problem: Problem) -> str:
         _, points, count = problem.material.bands.eigenvalues.shape
         shares = Team(problem.material.bands.comm).gather(points)
         ranks = f" on {len(shares)} ranks" if len(shares) > 1 else ""
-        bands = f"{sum(shares)} k-points{ranks}, {count} bands"
+        is_stand_in = problem.kmesh and problem.input.bands and problem.input.bands.leaves_mesh_open
+        bands = f"{count} bands{ranks}" if is_stand_in else f"{sum(shares)} k-points{ranks}, {count} bands"
     shells = "; ".join(site.site for site in problem.sites)
     return f"{problem.input.name}: {bands}, {problem.bands.electrons:.8g} electrons. Shells: {shells}"
 

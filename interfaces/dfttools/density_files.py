@@ -17,6 +17,7 @@ from ldag.interfaces.files import PathLike, atomic, check_writable, open_binary
 from ldag.interfaces.hdf5.nodes import open_hdf5
 from ldag.interfaces.material import Material
 from ldag.interfaces.material.spinors import in_dft_spins
+from ldag.lattice.resolution import resolution_of
 
 CODES = ("vasp", "qe", "wien2k", "elk")
 
@@ -84,8 +85,10 @@ def write_density(
                 f"{archive}: the solution has {moved:+.3g} electrons more than dft_fermi_weights, "
                 "so the update would charge the cell; solve with the archive's own electron count"
             )
-    elif smearing <= 0:
-        raise InputError(f"the file for {plan.code} states a temperature, so smearing must be above 0")
+    elif smearing < 0:
+        raise InputError(f"the file for {plan.code} states a temperature, so smearing cannot be negative")
+    elif not smearing:
+        smearing = resolution_of(material.bands, [material.bands.orbital_count]).kT
 
     mu = solution.chemical_potential
     with ExitStack() as stack:  # every file is complete before the first one is put in place

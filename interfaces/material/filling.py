@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from ldag import Bands, InputError
 from ldag.arrays import finite_array, finite_number
 from ldag.bands import electrons_below
 from ldag.interfaces.files.refusals import located
-from ldag.interfaces.material import Orbital
+from ldag.interfaces.material import Material, Orbital
 from ldag.parallel import Team
 
+USUAL_SMEARING = 0.1  # eV, of a DFT run
+_DFT_SMEARINGS = (0.01, 0.05, USUAL_SMEARING, 0.2)
+_COUNT_NOISE = 0.03  # electrons, between the DFT run's mesh or kind of smearing and ours
 _FAR_BELOW = 2.0  # eV
 
 
@@ -54,6 +58,26 @@ def filled_bands(
                 f"{energies.max():.3f} eV; correct it, or give electrons"
             )
         return Bands(bands.eigenvalues, bands.projectors, bands.weights, float(count), **options)
+
+
+def filled_to(material: Material, fermi_energy: float) -> Material:
+    """With the electrons below a DFT run's Fermi energy, when that run's smearing is not known.
+
+    On a mesh the count depends on the smearing. If it may be a whole number, it is taken as one.
+    """
+    bands = material.bands
+    counts = Team(bands.comm).sum(np.array([count_below(bands, fermi_energy, kT) for kT in _DFT_SMEARINGS]))
+    low, high = counts.min(), counts.max()
+    found = f"fermi_energy = {fermi_energy:g} gives {low:.3f} to {high:.3f} electrons, by the smearing"
+    capacity = Team(bands.comm).sum(np.asarray(count_below(bands, 1e9, 0)))
+    wholes = [n for n in range(1, round(float(capacity))) if low - _COUNT_NOISE < n < high + _COUNT_NOISE]
+    if len(wholes) > 1:
+        raise InputError(f"{material.source}: {found}; give electrons in its place")
+    electrons = float(wholes[0] if wholes else counts[1])
+    is_sharp = max(abs(counts[:2] - electrons)) < 1e-3
+    note = f"{material.source}: {found}, and {electrons:.4g} was taken; give electrons to choose"
+    notes = material.notes if is_sharp else (*material.notes, note)
+    return replace(material, bands=replace(bands, electrons=electrons), notes=notes)
 
 
 def count_below(bands: Bands, energy: float, smearing: float) -> float:

@@ -11,11 +11,14 @@ import numpy as np
 
 from ldag import memory
 from ldag.arrays import dagger, hermitian_part
+from ldag.display import brief
+from ldag.lattice.tetrahedra import mesh_of
 
 _PHASES_AT_ONCE = 1 << 21
 _SAME_SQUARE = 2e-3  # Å², between the squares of two bond lengths
 
 
+@brief()
 @dataclass(frozen=True, eq=False)
 class TightBinding:
     """Hoppings between Wannier functions. For spinors an orbital's index is 2 × orbital + spin."""
@@ -149,13 +152,3 @@ def mesh_points(mesh: Sequence[int], share: range | None = None) -> np.ndarray:
     """The Γ-centred mesh, or a share of it, as fractional [k, 3]. The last axis runs fastest."""
     share = range(math.prod(mesh)) if share is None else share
     return np.stack(np.unravel_index(np.arange(share.start, share.stop), mesh), axis=1) / np.array(mesh)
-
-
-def mesh_of(kpoints: np.ndarray) -> tuple[int, ...] | None:
-    """The divisions of the full regular mesh, shifted or not, that the k-points form in some order."""
-    offsets = (kpoints - kpoints[0] + 1e-4) % 1
-    mesh = tuple(int((np.diff(np.sort(axis)) > 2e-4).sum()) + 1 for axis in offsets.T)
-    steps = (kpoints - kpoints[0]) * mesh
-    if math.prod(mesh) != len(kpoints) or np.abs(steps - np.rint(steps)).max() > 1e-2:
-        return None
-    return mesh if len(unique_vectors(np.rint(steps).astype(int) % mesh)[0]) == len(kpoints) else None

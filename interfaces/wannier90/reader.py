@@ -10,11 +10,12 @@ from functools import partial
 import numpy as np
 
 from ldag import InputError, memory
-from ldag.arrays import dagger, finite_number
+from ldag.arrays import finite_number
 from ldag.interfaces import mpi
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Material, spinors
 from ldag.interfaces.material.filling import check_filling, filled_bands, low_filling_warning
+from ldag.interfaces.material.interpolation import BYTES_PER_ENTRY, mesh_states
 from ldag.interfaces.material.supercell import (
     cell_count,
     repeat_crystal,
@@ -22,7 +23,7 @@ from ldag.interfaces.material.supercell import (
     repeat_orbitals,
     supercell_matrix,
 )
-from ldag.interfaces.material.tight_binding import TightBinding, mesh_points
+from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.interfaces.wannier90 import options
 from ldag.interfaces.wannier90.labels import Labels, read_crystal, read_labels
 from ldag.interfaces.wannier90.mesh import MeshBands, read_mesh
@@ -30,8 +31,6 @@ from ldag.interfaces.wannier90.seed import Seed
 from ldag.interfaces.wannier90.suspicions import suspicions
 from ldag.interfaces.wannier90.window import Window
 from ldag.parallel import Communicator, Team
-
-_COPIES = 11  # arrays the size of H[spin, k] that reading and solving hold at once, measured on nickel
 
 
 def read_wannier90(
@@ -76,7 +75,7 @@ def read_wannier90(
     else:
         points, size = math.prod(mesh), cells * len(labels.order)
         memory.require(
-            _COPIES * 16 * len(runs) * -(-points // Team(comm).size) * size**2,
+            BYTES_PER_ENTRY * len(runs) * -(-points // Team(comm).size) * size**2,
             f"kmesh = {list(mesh)} with {size} orbitals",
             "use a coarser mesh" + (" or a smaller supercell" if cells > 1 else ""),
             memory_limit,
@@ -86,8 +85,7 @@ def read_wannier90(
                 f"{source}: has no _hr.dat and no list of k-points that form a full mesh, so it cannot be "
                 "interpolated; remove kmesh, or run Wannier90 with write_hr = true"
             )
-        eigenvalues, vectors = np.linalg.eigh(hopping.on_mesh(mesh, _share(points, comm)))
-        projectors, kpoints, counts = dagger(vectors), mesh_points(mesh, _share(points, comm)), None
+        (eigenvalues, projectors, kpoints), counts = mesh_states(hopping, mesh, comm), None
     if matrix is not None:
         orbitals = orbitals and repeat_orbitals(orbitals, cells)
         crystal = crystal and repeat_crystal(crystal, matrix)

@@ -20,13 +20,16 @@ class Quasiparticles:
     offset: Array  # t − ε
     levels: Array  # λ − μ on the shells, −μ on the rest
 
+    def hamiltonian(self, bare: Array) -> Array:
+        """For ε[channel, k, band, band]."""
+        return (
+            dagger(self.R[:, None]) @ (bare + self.offset[:, None]) @ self.R[:, None] + self.levels[:, None]
+        )
+
     def eigenstates(self, hamiltonian: Array) -> tuple[Array, Array]:
         """For ε[channel, k, band, band]: the energies from μ, and the electron states R̃ v as columns."""
-        R = self.R[:, None]
-        energies, vectors = np.linalg.eigh(
-            dagger(R) @ (hamiltonian + self.offset[:, None]) @ R + self.levels[:, None]
-        )
-        return energies, R @ vectors
+        energies, vectors = np.linalg.eigh(self.hamiltonian(hamiltonian))
+        return energies, self.R[:, None] @ vectors
 
 
 def kohn_sham_density(

@@ -45,9 +45,13 @@ def project(sets: Sequence[Directions], matrix: Array) -> Array:
 
 
 def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[Directions]) -> Array:
-    """The Hessian of Ω in the directions of R, then those of λ − μ, and last μ at fixed λ − μ."""
+    """The Hessian of Ω in the directions of R, then those of λ − μ, and last μ at fixed λ − μ.
+
+    Where kT narrows with R, it follows the directions of R as one more.
+    """
     lattice, count = filling.lattice, sum(map(len, of_R))
-    size = count + sum(map(len, of_levels)) + 1
+    thermal = lattice.narrows and count > 0
+    size = count + thermal + sum(map(len, of_levels)) + 1
 
     def of_chunk(chunk: Chunk) -> Array:
         hessian, states = np.zeros((size, size)), chunk.energies.shape[1]
@@ -55,6 +59,10 @@ def curvature(filling: Filling, of_R: Sequence[Directions], of_levels: Sequence[
         for start in range(0, len(chunk.weights), step):
             k = slice(start, start + step)
             changes = _changes(chunk, k, filling.density.shape[-1], of_R, of_levels)
+            if thermal:
+                # The occupations depend on H/kT alone.
+                heating = -chunk.energies[k, :, None] / lattice.kT * np.eye(states)
+                changes = np.insert(changes, count, heating, axis=0)
             changes *= np.sqrt(
                 chunk.weights[k, None, None] * fermi.susceptibility(chunk.energies[k], lattice.kT)
             )

@@ -28,6 +28,7 @@ class Lattice:
     kT: float
     continuum: str | None = None  # "bethe" or "cubic", in place of a mesh
     team: Team = SERIAL
+    narrows: bool = False  # whether kT is a variable, as in `narrowing`
 
     @property
     def spectators(self) -> int:
@@ -119,22 +120,10 @@ def hamiltonian(hopping: Array, R: Array, levels: Array, mu: float) -> tuple[Arr
 
 def fermi_shift(filling: Filling, kT: float) -> float:
     """How far μ must move for these same states to hold the lattice's electrons at this kT."""
-    lattice, low, high, shift = filling.lattice, -np.inf, np.inf, 0.0
-    energies = np.concatenate([np.zeros(0), *(chunk.energies.ravel() for chunk in filling.chunks)])
-    weights = np.concatenate(
-        [np.zeros(0), *(np.repeat(c.weights, c.energies.shape[1]) for c in filling.chunks)]
-    )
-    reach = 4 * kT
-    for _ in range(200):
-        filled = fermi.occupation(energies - shift, kT)
-        count, slope = lattice.team.sum(np.array([weights @ filled, weights @ (filled * (1 - filled)) / kT]))
-        missing = lattice.electrons - count
-        if abs(missing) < 1e-13 * max(1.0, lattice.electrons) or high - low < 1e-15:
-            break
-        low, high = (shift, high) if missing > 0 else (low, shift)
-        shift, reach = shift + np.clip(missing / max(slope, 1e-200), -reach, reach), 3 * reach
-        shift = shift if low < shift < high else (low + high) / 2
-    return float(shift)
+    lattice, chunks = filling.lattice, filling.chunks
+    energies = np.concatenate([np.zeros(0), *(chunk.energies.ravel() for chunk in chunks)])
+    weights = np.concatenate([np.zeros(0), *(np.repeat(c.weights, c.energies.shape[1]) for c in chunks)])
+    return fermi.chemical_potential(energies, weights, lattice.electrons, kT, lattice.team)
 
 
 def fill_to_count(lattice: Lattice, R: Array, levels: Array, mu: float) -> tuple[Filling, float]:

@@ -65,7 +65,8 @@ def zone_of(bands: Bands | Model, spin: Spin) -> Zone:
         H = np.array([[bands.levels, bands.levels + np.diag(bands.half_bandwidth)]])
         columns = len(spin.columns(np.arange(bands.orbital_count)))
         return Zone(promoted(H, native, spin), np.array([1.0, 0.0]), columns, spin, bands.lattice)
-    chosen, weights = _distinct(bands)
+    chosen, copies = distinct(bands)
+    weights = np.bincount(copies, bands.weights)
     H, _ = embedded(bands, spin, chosen)
     return Zone(
         H, weights, len(spin.columns(np.arange(bands.orbital_count))), spin, wedge=promoted_wedge(bands, spin)
@@ -120,11 +121,11 @@ def spin_operators(zone: Zone, native: Spin) -> Array:
     return operators
 
 
-def _distinct(bands: Bands) -> tuple[Array | slice, Array]:
-    """One of each set of k-points with identical data, and the weight of the set."""
+def distinct(bands: Bands) -> tuple[Array | slice, Array]:
+    """One of each set of k-points with identical data, and the set of each k-point."""
     count = len(bands.weights)
     if count < 2:
-        return slice(None), bands.weights
+        return slice(None), np.arange(count)
     data = bands.eigenvalues.swapaxes(0, 1).reshape(count, -1)
     _, firsts, copies = np.unique((data * np.cos(np.arange(data.shape[1]))).sum(axis=1), True, True)
     twins = firsts[copies]
@@ -132,4 +133,4 @@ def _distinct(bands: Bands) -> tuple[Array | slice, Array]:
         axis=1
     )
     chosen, copies = np.unique(np.where(same, twins, np.arange(count)), return_inverse=True)
-    return (slice(None) if len(chosen) == count else chosen), np.bincount(copies, bands.weights)
+    return (slice(None) if len(chosen) == count else chosen), copies

@@ -14,6 +14,7 @@ from ldag.lattice.multipliers import Regulariser
 from ldag.lattice.response import curvature
 from ldag.minimiser.free_energy import Point, fields_at, kinetic_slope
 from ldag.system.problem import Problem
+from ldag.system.temperature import temperature_derivatives
 
 CONSTRAINED = 20.0  # a direction of Δ whose curvature is this many energy scales counts as a constraint
 
@@ -33,7 +34,8 @@ class Expansion:
 
 def expand(problem: Problem, point: Point, regulariser: Regulariser) -> Expansion:
     """The regulariser may have another centre than the one with which the point was evaluated."""
-    trial, axes, count = point.lattice.trial, regulariser.axes, problem.impurities[-1].r.stop
+    trial, axes, narrows = point.lattice.trial, regulariser.axes, problem.lattice.narrows
+    count = (of_R := problem.impurities[-1].r.stop) + narrows
     response = curvature(trial.filling, problem.of_R, regulariser.directions)
     omega_RR, omega_zR = response[:count, :count], response[count:, :count]
     A_inverse = regulariser.inverse_curvature(response[count:, count:])
@@ -43,8 +45,13 @@ def expand(problem: Problem, point: Point, regulariser: Regulariser) -> Expansio
     # The point's own z lies one Newton step past the one at which the lattice was filled.
     taken = np.linalg.solve(axes.T, point.lattice.z - trial.z)
     fields, dR, d_density, hessian = _local_terms(
-        problem, point, kinetic_slope(problem, trial.filling.kinetic) + taken @ omega_zR
+        problem, point, kinetic_slope(problem, trial.filling.kinetic) + taken @ omega_zR[:, :of_R]
     )
+    if narrows:
+        # kT is then one more function of y, like a component of R, and ∂Ω/∂kT = −S.
+        omega_T = taken @ omega_zR[:, of_R] - trial.filling.entropy()
+        dT, d2T = temperature_derivatives(problem, point.sites)
+        fields, hessian, dR = fields + omega_T * dT, hessian + omega_T * d2T, np.vstack([dR, dT])
     # ∂R/∂Δ is huge along a nearly empty orbital: keep that direction apart, or its rounding drowns the rest.
     turn = np.eye(problem.count)
     for impurity, site in zip(problem.impurities, point.sites, strict=True):

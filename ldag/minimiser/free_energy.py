@@ -76,7 +76,7 @@ def evaluate(
     penalties = rank_penalties(problem, sites)
     local = atomic - sum(counted) + sum(penalty.value for penalty in penalties if penalty)
     density = np.concatenate([one.copies * y[one.densities] for one in impurities])
-    target = problem.target(np.concatenate([site.components for site in sites]), density)
+    target = problem.target(sites, density)
     lattice = maximise(target, regulariser, guess, accuracy, scale)
     rounding = ROUNDING * (abs(local) + sum(map(abs, counted)) + abs(lattice.value) + scale)
     return Point(c, y, sites, penalties, lattice, local, rounding)

@@ -23,36 +23,38 @@ PENALTY, FLAT = 1e4, 1e-5  # for the Hessian, in energy scales: ρ, and the curv
 
 
 def stays_localised(
-    problem: Problem, point: Point | None, selective: list[tuple[Impurity, Renormalisation]]
+    problem: Problem, point: Point | None, selective: list[tuple[Impurity, Renormalisation]], factor: float
 ) -> bool:
-    """For the Mott shells, and for the localised orbitals of the `selective` impurities."""
-    verdicts = [point is None or not selective or _selective_orbitals_stay(problem, point, selective)]
+    """For the Mott shells, and the localised orbitals of the `selective` impurities, with κ × `factor`."""
+    verdicts = [point is None or not selective or _selective_orbitals_stay(problem, point, selective, factor)]
     for i, state in problem.mott.items():
         if i in problem.embeddings:
             site, fillings = problem.system.sites[i], np.linalg.eigvalsh(state.density)
             # With no partly filled orbital this is a band insulator, which any hopping lowers.
             verdicts.append(bool((fillings * (1 - fillings)).max() > PARTLY_FILLED))
             verdicts.append(
-                mott.stays_localised(problem.embeddings[i], state, _gain(site, site.group.intertwiners))
+                mott.stays_localised(
+                    problem.embeddings[i], state, factor * hopping_gain(site, site.group.intertwiners)
+                )
             )
     return all(problem.team.gather(all(verdicts)))
 
 
 def _selective_orbitals_stay(
-    problem: Problem, point: Point, selective: list[tuple[Impurity, Renormalisation]]
+    problem: Problem, point: Point, selective: list[tuple[Impurity, Renormalisation]], factor: float
 ) -> bool:
     """Whether the Hessian of f stays positive when that gain is added."""
     gains, scale = np.zeros((problem.count, problem.count)), problem.system.scale
     for one, site in selective:
         shell, bath = (columns @ dagger(columns) for columns in site.localised)
-        gain = _gain(one.site, shell @ one.group.intertwiners @ bath)
+        gain = factor * hopping_gain(one.site, shell @ one.group.intertwiners @ bath)
         gains[one.hybridisations, one.hybridisations] = one.copies * gain / 2
     expansion = expand(problem, point, regulariser_at(problem, point.sites, point.lattice.z, PENALTY * scale))
     tangent = Tangent.at(problem, point, expansion).with_quadratic(-gains, np.zeros(problem.count))
     return equation(tangent).way_down(FLAT * scale) is None
 
 
-def _gain(site: Site, directions: Array) -> Array:
+def hopping_gain(site: Site, directions: Array) -> Array:
     """κ between these directions of X.
 
     κ = −K/(Δ(1 − Δ)) is the bare bands'. That is exact where localising keeps an orbital's filling.

@@ -13,6 +13,7 @@ from ldag.minimiser.charge_transfer import has_run_away
 from ldag.minimiser.free_energy import Point
 from ldag.minimiser.newton import Outcome
 from ldag.phases.chemical_potential import mu_range
+from ldag.phases.fermi_liquid import density_of_states
 from ldag.phases.localisation import stays_localised
 from ldag.system.problem import Impurity, Problem
 from ldag.system.valences import edge_weights
@@ -70,30 +71,40 @@ class State:
             self.problem.system.sites, counts | (self.problem.counts(self.point.y) if self.point else {})
         )
 
+    @property
+    def kT(self) -> float:
+        """With which its lattice is filled."""
+        return self.filling.lattice.kT
+
+    @cached_property
+    def heat(self) -> float:
+        """kT S of the lattice."""
+        return self.kT * self.filling.entropy()
+
     @cached_property
     def total_energy(self) -> float:
-        problem = self.problem
-        free = (
-            self.point.value
-            if self.point
-            else self.filling.grand_potential + self.mu * problem.lattice.electrons
-        )
-        return float(free + problem.system.kT * self._entropy + problem.mott_energy)
+        """Where kT narrows, the entropy belongs to the sum over the mesh, but for that of flat bands."""
+        return self._minimised + (self._flat_heat if self.filling.lattice.narrows else self.heat)
 
     @cached_property
     def free_energy(self) -> float:
-        sites, entropy = self.problem.system.sites, self._entropy
+        if self.filling.lattice.narrows:
+            return self._minimised
+        sites, entropy = self.problem.system.sites, 0.0
         for i, state in self.problem.mott.items():
-            entropy += sites[i].multiplicity * float(
-                fermi.entropy(np.clip(np.linalg.eigvalsh(state.density), 0, 1)).sum()
+            entropy += (
+                sites[i].multiplicity * fermi.entropy(np.clip(np.linalg.eigvalsh(state.density), 0, 1)).sum()
             )
-        return self.total_energy - self.problem.system.kT * entropy
+        return float(self._minimised - self.kT * entropy)
 
     @cached_property
     def cold_energy(self) -> float:
         """E without smearing, to second order: dispersing bands hold kT S/2 of heat, and flat ones none."""
-        flat = sum(one.copies * fermi.entropy(site.flat_fillings).sum() for one, site in self.itinerant)
-        return float(self.total_energy - self.problem.system.kT * (self._entropy - flat) / 2)
+        return self._minimised + (self.heat + self._flat_heat) / 2
+
+    @cached_property
+    def density_of_states(self) -> float:
+        return density_of_states(self.problem, self.point, self.filling)
 
     @cached_property
     def phases(self) -> dict[int, str]:
@@ -118,7 +129,11 @@ class State:
     def kind(self) -> tuple[object, ...]:
         """What makes two states different phases: localisation, a gap, or magnetic order."""
         has_gap = self.filling.density_of_states() * self.problem.system.scale < GAPPED
-        moments = [self.point.y[one.charges][1:] for one in self.problem.impurities] if self.point else []
+        moments = (
+            [one.site.charges(self.point.y[one.charges])[1:4] for one in self.problem.impurities]
+            if self.point
+            else []
+        )
         return (
             has_gap,
             any(np.linalg.norm(moment) > ORDERED for moment in moments),
@@ -155,11 +170,27 @@ class State:
         """Whether its localised orbitals resist a small R even without smearing."""
         system = self.problem.system
         # Without smearing, a descent that ended here tells more than any estimate.
-        if self.is_band_insulator or (self.was_reached and system.kT < COLD * system.scale):
-            return True
+        is_cold = system.resolution is not None or system.kT < COLD * system.scale
+        return self.is_band_insulator or (self.was_reached and is_cold) or self.resists(1.0)
+
+    def resists(self, factor: float) -> bool:
+        """Whether they would resist it, by Brinkman and Rice's estimate, with `factor` times the hopping."""
         selective = [(one, site) for one, site in self.itinerant if self.phases[one.index] != "metal"]
-        return stays_localised(self.problem, self.point, selective)
+        return stays_localised(self.problem, self.point, selective, factor)
 
     @cached_property
-    def _entropy(self) -> float:
-        return self.filling.entropy()
+    def _minimised(self) -> float:
+        """f, and the energy of the Mott shells."""
+        problem = self.problem
+        free = (
+            self.point.value
+            if self.point
+            else self.filling.grand_potential + self.mu * problem.lattice.electrons
+        )
+        return float(free + problem.mott_energy)
+
+    @cached_property
+    def _flat_heat(self) -> float:
+        return self.kT * float(
+            sum(one.copies * fermi.entropy(site.flat_fillings).sum() for one, site in self.itinerant)
+        )

@@ -11,12 +11,17 @@ from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED
 from ldag.phases.state import State
 from ldag.report.gauge import TRACE
 from ldag.report.shell_values import ShellValues
+from ldag.report.smearing_shift import smearing_shift
 from ldag.system.system import System
 from ldag.system.valences import EDGE_WEIGHT
 
 METASTABLE_MAGNET = "this magnetic state is metastable: without `moment` there is a lower one"
 BANDWIDTH = 4.0  # in root-mean-square hoppings, as for a semicircle
 NEAR_SMEARING = 10.0  # in kT: the quasiparticle bandwidth at which the smearing ends a metal
+VISIBLE_SHIFT = 0.01  # of Z
+# With Hund's coupling a metal can be the lowest state at up to this many times the U from which the Mott
+# state is a minimum. A kT of more than this many energy scales can end it before that.
+COEXISTENCE, ENDS_METALS = 1.5, 0.02
 # A splitting δ moves the fillings by about δ ÷ (Z × hopping). Warn from this much on, with Z at least that.
 NOTICEABLE, LEAST_Z = 1e-3, 1e-3
 
@@ -25,6 +30,8 @@ def cautions(states: list[State], local: dict[int, ShellValues], smearing: float
     """For the first of these states."""
     state = states[0]
     found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(state, local)]
+    if smearing:
+        found += _of_named_smearing(state, states[1:])
     lower = (other for other in states if other.converged and other.total_energy < state.total_energy)
     if not state.at_fixed_potentials and any(other.has_run_away for other in lower):
         found.append("a state in which the double counting has driven charge between the shells lies lower")
@@ -41,7 +48,7 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
     elif not state.stays_localised and smearing:
         yield (
             "only the smearing keeps the localised orbitals localised: without it they would be itinerant. "
-            "Lower the smearing to find that metal"
+            "Set smearing = 0 to find that metal"
         )
     elif not state.is_minimum:
         yield "this solution is stationary, but not a minimum of the energy"
@@ -57,13 +64,34 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
         )
 
 
+def _of_named_smearing(state: State, rivals: list[State]) -> Iterator[str]:
+    if not state.is_minimum:
+        return
+    if (shift := smearing_shift(state)) > VISIBLE_SHIFT:
+        yield f"the smearing moves Z by about {shift:.2f}; set smearing = 0 for the limit"
+    is_localised = state.smallest_Z == 0 and not state.is_band_insulator
+    metals = [
+        other for other in rivals if other.converged and other.smallest_Z > 0 and not other.has_run_away
+    ]
+    if is_localised and metals:
+        if min(metal.cold_energy for metal in metals) < state.cold_energy - state.resolution:
+            yield "without the smearing, the metal that coexists would lie lower; set smearing = 0"
+    elif (
+        is_localised
+        and state.kT > ENDS_METALS * state.problem.system.scale
+        and not state.resists(COEXISTENCE)
+    ):
+        yield "this state is near a metal, which the smearing may have ended early; check with smearing = 0"
+
+
 def _of_smearing(state: State, smearing: float) -> Iterator[str]:
-    kT = state.problem.system.kT
+    kT, remedy = state.kT, "set smearing = 0"
+    if not smearing:
+        remedy = "use a finer mesh" if state.filling.lattice.narrows else "that is the working precision"
     for impurity, site in state.itinerant:
         name, weights = f"shell {impurity.site.members[0] + 1}", site.partial_weights
         width = BANDWIDTH * impurity.site.bare.width * weights[weights >= LOCALISED_Z].min(initial=np.inf)
         if width < NEAR_SMEARING * kT and impurity.site.interacts:
-            remedy = "lower the smearing" if smearing else "the orbital is localised to working precision"
             yield (
                 f"{name}: Z × bandwidth is {width:.2g}, near the smearing of {kT:.2g}, "
                 f"so Z is unreliable; {remedy}"
@@ -72,7 +100,7 @@ def _of_smearing(state: State, smearing: float) -> Iterator[str]:
         if (spilt := spilt[(spilt > TRACE) & (spilt < PARTLY_FILLED)]).size:
             yield (
                 f"{name}: the smearing puts {spilt.sum():.2g} electrons or holes in a flat band of an "
-                "orbital that is otherwise empty or full; lower the smearing"
+                f"orbital that is otherwise empty or full; {remedy}"
             )
 
 
@@ -103,5 +131,11 @@ def _of_data(state: State, local: dict[int, ShellValues]) -> Iterator[str]:
 
 def _breaks_wedge(system: System, local: dict[int, ShellValues]) -> bool:
     densities = system.on_columns([local[i].density for i in range(len(system.sites))], system.zone.columns)
-    wedge = promoted_wedge(system.bands, system.spin) if isinstance(system.bands, Bands) else None
+    bands = system.bands
+    if not isinstance(bands, Bands):
+        return False
+    wedge = promoted_wedge(bands, system.spin)
+    if system.spin is Spin.SPINOR and not bands.spinors and all(s.physical.reversible for s in system.sites):
+        # Of a paramagnet with spin-orbit coupling, spinless bands take back the charge alone.
+        wedge, densities = bands.wedge, densities[:, ::2, ::2] + densities[:, 1::2, 1::2]
     return wedge is not None and np.abs(wedge.images(densities) - densities).max() > 1e-6

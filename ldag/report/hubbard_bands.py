@@ -17,7 +17,7 @@ from ldag.arrays import Array, combine, components, dagger, matrix_function
 from ldag.local.embedding import Embedding
 from ldag.minimiser.expansion import expand
 from ldag.minimiser.free_energy import regulariser_at
-from ldag.phases.localisation import PENALTY, _gain
+from ldag.phases.localisation import PENALTY, hopping_gain
 from ldag.phases.state import State
 from ldag.report.gauge import TRACE
 from ldag.system.site import Site
@@ -67,7 +67,7 @@ def _edges(
     fields[hybrid] = components(general, combine(fields[hybrid], general) @ rest)
     fields[densities] = components(hermitian, rest @ combine(fields[densities], hermitian) @ rest)
     F, number = operators.hamiltonian(own.atomic, fields), components(hermitian, flat) @ operators.densities
-    root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), _gain(site, shell @ general @ flat))
+    root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), hopping_gain(site, shell @ general @ flat))
     both = root @ operators.images(c)[hybrid]
     difference = own.space.right(both, number) - root @ operators.images(own.space.right(c, number))[hybrid]
     ground, least = np.vdot(c, F(c)).real, LEAST_WEIGHT * np.linalg.norm(both) ** 2

@@ -11,7 +11,6 @@ from ldag.bands import Bands
 from ldag.lattice.density import Quasiparticles, kohn_sham_density
 from ldag.lattice.zone import native_spin, spin_operators
 from ldag.local.operators import charge_matrices
-from ldag.local.renormalisation import EDGE
 from ldag.phases.restart import remembered
 from ldag.phases.state import State
 from ldag.report.gap import band_edges
@@ -60,14 +59,14 @@ def solution_of(
         chemical_potential=float(mu),
         energy=Energy(
             total,
-            total if zero_smearing else state.free_energy,
+            total if zero_smearing and system.resolution is None else state.free_energy,
             total - interaction + counting,
             interaction,
             counting,
         ),
         shells=ordered,
         moment=np.sum([shell.moment for shell in ordered], axis=0) + _spectator_moment(state),
-        density_of_states=_density_of_states(state),
+        density_of_states=state.density_of_states,
         warnings=tuple(warnings),
         other_phases=tuple(
             _other_phase(other)
@@ -75,7 +74,7 @@ def solution_of(
             if other.converged and (other.is_minimum or other.total_energy < total)
         ),
         start=start,
-        _density_matrix=partial(_density_matrix, system, state.mu, local, raw),
+        _density_matrix=partial(_density_matrix, system, state.mu, state.kT, state.heat, local, raw),
         band_edges=_band_edges(state, reported) if state.converged else None,
     )
 
@@ -143,17 +142,6 @@ def _spectator_moment(state: State) -> Array:
     return components(spin_operators(system.zone, native_spin(system.bands)), density)
 
 
-def _density_of_states(state: State) -> float:
-    """Of the dispersing quasiparticles. A localised orbital's flat band is no Fermi liquid, and nor is the
-    trace of an electron or a hole that the solver leaves in an empty or full orbital."""
-    idle = 0.0
-    for impurity, site in state.itinerant:
-        flat = site.localised[1] @ dagger(site.localised[1])
-        shares = np.where(site.s**2 < EDGE, 1, np.diagonal(dagger(site.orbitals) @ flat @ site.orbitals).real)
-        idle += impurity.copies * float(shares @ site.s**2)
-    return max(state.filling.density_of_states() - idle / state.problem.system.kT, 0.0)
-
-
 def _other_phase(state: State) -> OtherPhase:
     sites = state.problem.system.sites
     phases = sorted((member, phase) for i, phase in state.phases.items() for member in sites[i].members)
@@ -164,16 +152,22 @@ def _other_phase(state: State) -> OtherPhase:
 
 
 def _density_matrix(
-    system: System, mu: float, local: dict[int, ShellValues], raw: dict[int, SiteMatrices]
+    system: System,
+    mu: float,
+    kT: float,
+    heat: float,
+    local: dict[int, ShellValues],
+    raw: dict[int, SiteMatrices],
 ) -> Array | None:
     if not isinstance(system.bands, Bands):
         return None
     size = system.zone.hamiltonian.shape[-1]
     incoherent = [local[i].density - raw[i].R @ raw[i].density @ dagger(raw[i].R) for i in sorted(raw)]
     solved = _quasiparticles(system, mu, raw)
-    return kohn_sham_density(
-        system.bands, system.spin, solved, system.on_columns(incoherent, size), system.kT
-    )
+    gamma = kohn_sham_density(system.bands, system.spin, solved, system.on_columns(incoherent, size), kT)
+    if system.resolution is not None:
+        gamma += system.resolution.density(heat, system.spin, native_spin(system.bands))
+    return gamma
 
 
 def _quasiparticles(system: System, mu: float, matrices: dict[int, SiteMatrices]) -> Quasiparticles:

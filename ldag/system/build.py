@@ -12,6 +12,7 @@ from ldag.atom.interactions import transformed
 from ldag.atom.spin import Spin, both_spins, pauli, spin_orbit
 from ldag.bands import Bands
 from ldag.lattice.bare import BareShell, bare_shells
+from ldag.lattice.resolution import resolution_of
 from ldag.lattice.zone import native_spin, spin_operators, zone_of
 from ldag.models import Model
 from ldag.parallel import Team
@@ -53,7 +54,10 @@ def build_system(
     bands: Bands | Model, shells: Sequence[Shell], field: Array, kT: float, choice: SymmetryChoice, team: Team
 ) -> System:
     spin = spin_type(bands, shells, field)
-    zone = zone_of(bands, spin)
+    zone, resolution = zone_of(bands, spin), None
+    if not kT and isinstance(bands, Bands):
+        resolution = resolution_of(bands, [len(shell.orbitals) for shell in shells])
+        kT = resolution.kT
     bare, mu = bare_shells(
         zone, [spin.columns(np.array(s.orbitals)) for s in shells], bands.electrons, kT, team
     )
@@ -63,7 +67,7 @@ def build_system(
         for members in _equivalent_sets(shells, bare, data, choice)
     )
     zeeman = real_if_possible(-combine(field, spin_operators(zone, native_spin(bands))))
-    system = System(bands, shells, zone, zeeman, sites, kT, mu, team)
+    system = System(bands, shells, zone, zeeman, sites, kT, mu, team, resolution)
     if zone.wedge is None:
         return system
     random = np.random.default_rng(0)

@@ -8,10 +8,13 @@ import numpy as np
 
 from ldag.arrays import Array, combine, components, dagger, real_if_possible
 from ldag.lattice.multipliers import Target
+from ldag.lattice.narrowing import Narrowing, narrowed
 from ldag.lattice.response import Directions, assemble
 from ldag.lattice.step import Lattice
 from ldag.local.embedding import Embedding, embedding
 from ldag.local.mott import Localised
+from ldag.local.renormalisation import Renormalisation
+from ldag.local.screening import with_multipoles
 from ldag.parallel import Team
 from ldag.symmetry.group import Group
 from ldag.system.site import Site
@@ -68,6 +71,7 @@ class Problem:
                 built[i] = embedding(
                     site.group, site.tensor, site.levels, site.shell.orbital_shapes(), window, ansatz
                 )
+                built[i] = with_multipoles(built[i], site.multipoles)
         return cls(system, built, team, ansatz)
 
     @cached_property
@@ -161,8 +165,10 @@ class Problem:
             np.clip(self.electrons, LEAST_CARRIERS * start, self.capacity - LEAST_CARRIERS * start)
         )
         electrons += sum(one.copies * one.group.extra_electrons for one in self.impurities)
-        t = np.ascontiguousarray(t)
-        return Lattice(t, zone.weights, start, electrons, system.spin, system.kT, zone.continuum, system.team)
+        t, narrows = np.ascontiguousarray(t), system.resolution is not None
+        return Lattice(
+            t, zone.weights, start, electrons, system.spin, system.kT, zone.continuum, system.team, narrows
+        )
 
     @cached_property
     def of_R(self) -> list[Directions]:
@@ -191,8 +197,17 @@ class Problem:
         """R from `of_R`, or λ from `of_levels`, as [channel, row, column]."""
         return assemble(directions, coefficients, len(self.lattice.hopping))
 
-    def target(self, r: Array, density: Array) -> Target:
-        return Target(self.lattice, self.of_levels, self.identity, self.on_lattice(self.of_R, r), density)
+    def target(self, sites: list[Renormalisation], density: Array) -> Target:
+        lattice, r = self.lattice, np.concatenate([site.components for site in sites])
+        if lattice.narrows:
+            pairs = zip(self.impurities, sites, strict=True)
+            sums = [
+                one.copies * Narrowing(site.natural_R, np.diag(site.fillings)).sums for one, site in pairs
+            ]
+            lattice = replace(
+                lattice, kT=narrowed(lattice.kT, np.sum(sums, axis=0), lattice.spectators > 0)[0]
+            )
+        return Target(lattice, self.of_levels, self.identity, self.on_lattice(self.of_R, r), density)
 
     def levels(self, impurity: Impurity, z: Array) -> Array:
         """λ of one site."""

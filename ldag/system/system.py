@@ -9,6 +9,7 @@ import numpy as np
 from ldag.arrays import Array, real_if_possible
 from ldag.atom.spin import Spin
 from ldag.bands import Bands
+from ldag.lattice.resolution import Resolution
 from ldag.lattice.zone import Zone
 from ldag.models import Model
 from ldag.parallel import Team
@@ -25,9 +26,10 @@ class System:
     zone: Zone
     zeeman: Array  # the field's term in H, [channel, band, band]
     sites: tuple[Site, ...]
-    kT: float
+    kT: float  # on the bare bands
     mu: float  # of the bare bands
     team: Team
+    resolution: Resolution | None = None  # at zero smearing on a mesh, where it gives kT
 
     @property
     def spin(self) -> Spin:

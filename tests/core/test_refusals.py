@@ -34,7 +34,7 @@ def test_bad_bands(random_bands, change, message):
     [
         ([[0, 3]], {}, "lists 3: the bands have 0 to 2"),
         ([[0, 1], [1, 2]], {}, "both list 1"),
-        ([[0]], {"smearing": 0}, "a mesh of k-points needs"),
+        ([[0]], {"smearing": 1e-9}, "give 0 for the limit"),
         ([[0]], {"method": "broyden"}, "method is 'broyden'"),
         ([[0]], {"symmetry": "D5h"}, "symmetry is 'D5h'"),
         ([[0]], {"memory_limit": 1000}, "over the memory limit"),

@@ -31,9 +31,11 @@ def ldag_command(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def srvo3(ldag_command, tmp_path):
-    """The input file of a fresh copy of the SrVO3 example."""
+    """The input file of a fresh copy of the SrVO3 example, with a smearing that keeps it on its DFT mesh."""
     assert ldag_command("example", "srvo3", "srvo3").status == 0
-    return tmp_path / "srvo3" / "input.toml"
+    path = tmp_path / "srvo3" / "input.toml"
+    path.write_text(path.read_text("utf-8").replace("smearing = 0  ", "smearing = 0.1"), "utf-8")
+    return path
 
 
 @pytest.fixture(scope="session")

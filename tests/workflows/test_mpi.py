@@ -74,6 +74,12 @@ def test_results_match_the_serial_ones_and_each_rank_holds_its_share(srvo3, tmp_
             "bands": {"wannier90": seed, "fermi_energy": 12.5322, "smearing": 0.1},
             "shell": [shell],
         },
+        "converged mesh": {
+            "bands": {"wannier90": seed, "electrons": 1},
+            "shell": [shell],
+            "solver": {"memory_limit": 0.01},
+        },
+        "no smearing": {"bands": {"hdf5": "bands.h5"}, "shell": [shell]},
         "hdf5": {"bands": {"hdf5": "bands.h5", "smearing": 0.05}, "shell": [shell | {"spin_orbit": 0.1}]},
         "large shells": {
             "bands": pair,

@@ -185,8 +185,9 @@ def test_a_model_imports_nothing_heavy(tmp_path):
     assert not loaded & {"h5py", "ase", "pymatgen", "matplotlib", "gpaw", "mpi4py"}
 
 
-def test_an_example_never_replaces_a_file_that_was_edited(srvo3, ldag_command):
-    assert ldag_command("example", "srvo3", "srvo3").status == 0
+def test_an_example_never_replaces_a_file_that_was_edited(tmp_path, ldag_command):
+    assert [ldag_command("example", "srvo3", "srvo3").status for _ in range(2)] == [0, 0]
+    srvo3 = tmp_path / "srvo3" / "input.toml"
     srvo3.write_text("# mine")
     outcome = ldag_command("example", "srvo3", "srvo3")
     assert outcome.status == 2

@@ -92,7 +92,7 @@ def main(args: argparse.Namespace) -> int:
 
 def _described(found: Sweep, transition: Transition) -> str:
     names = [
-        f"{found.branches[index].scan} {'/'.join(dict.fromkeys(found.branches[index].points[-1].phases))} "
+        f"{found.branches[index].scan} {'/'.join(found.branches[index].points[-1].phase_names)} "
         f"branch (Z = {Z:.4f})"
         for index, Z in zip(transition.branches, transition.smallest_Z, strict=True)
     ]

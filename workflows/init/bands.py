@@ -8,11 +8,11 @@ from ldag import InputError
 from ldag.atom.harmonics import SETS
 from ldag.interfaces import Material, read_hdf5, read_wannier90
 from ldag.interfaces.hdf5.nodes import open_hdf5
-from ldag.interfaces.material.filling import count_below
+from ldag.interfaces.material.filling import USUAL_SMEARING, count_below
 from ldag.interfaces.wannier90.fermi_energy import stated_fermi_energies
 from ldag.interfaces.wannier90.seed import Seed
 from ldag.workflows.init.draft import Draft, mesh_for, relative, setting, shell_table
-from ldag.workflows.init.findings import SMEARING, describe_material
+from ldag.workflows.init.findings import describe_material
 
 _STAND_IN = 1e-3  # electrons with which to read bands whose count is unknown
 _NEARLY_WHOLE = 0.2  # how far a coarse mesh moves the count at the DFT run's Fermi energy
@@ -21,7 +21,9 @@ _NEARLY_WHOLE = 0.2  # how far a coarse mesh moves the count at the DFT run's Fe
 def survey_hdf5(path: Path, folder: Path, electrons: float | None, spinor_order: str | None) -> Draft:
     with open_hdf5(path) as root:
         is_archive = "dft_input" in root
-        known = electrons is not None or is_archive or root.attribute("electrons") is not None
+        known = (
+            electrons is not None or is_archive or root.attribute("electrons") is not None or "bands" in root
+        )
     material = read_hdf5(path, electrons=electrons if known else _STAND_IN, spinor_order=spinor_order)
     origin = "as given" if electrons is not None else "from the file"
     tables = ["[bands]", setting("hdf5", relative(path, folder))]
@@ -38,7 +40,7 @@ def survey_wannier90(
     first, names = seeds[0], [relative(seed.name, folder) for seed in seeds]
     # Raw projections are a last resort: a Hamiltonian beside them holds Wannier90's own functions.
     on_mesh = all(seed.has_mesh and (seed.has_matrices or not seed.hopping_on_mesh) for seed in seeds)
-    kmesh = None
+    kmesh = None  # on which to look at the bands, and to suggest
     if first.cell is not None:
         kmesh = mesh_for(first.cell)
     elif first.hopping_on_mesh:
@@ -58,11 +60,12 @@ def survey_wannier90(
     if count is None:
         tables.append(setting("fermi_energy", None, "eV, from the DFT run: in place of electrons"))
     if kmesh and on_mesh:
-        tables.append(
-            setting("kmesh", kmesh, "interpolates; electrons then counts the Wannier bands only", False)
-        )
+        comment = "one fixed mesh, not a converged one; electrons then counts the Wannier bands only"
+        tables.append(setting("kmesh", kmesh, comment, active=False))
+    elif kmesh and all(seed.has_mesh for seed in seeds):
+        tables.append(setting("kmesh", kmesh, "chooses _hr.dat over .amn; check that it is converged"))
     elif kmesh:
-        tables.append(setting("kmesh", kmesh, "interpolated; check that it is converged"))
+        tables.append(setting("kmesh", kmesh, "one fixed mesh, not a converged one", active=False))
     title = f"Wannier90 run {material.source}, {'on the DFT mesh' if on_mesh else 'interpolated'}"
     draft = _draft(title, material, count, tables, spinor_order, by_name=True)
     return Draft(draft.findings + remarks, draft.tables, draft.missing)
@@ -76,7 +79,7 @@ def _count(seed: Seed, material: Material) -> tuple[tuple[float, str] | None, li
         if not energies.min() < level < energies.max():
             remarks.append(f"Warning: the Fermi energy of {level:g} eV in {path.name} lies outside the bands")
             continue
-        found = count_below(bands, level, SMEARING)
+        found = count_below(bands, level, USUAL_SMEARING)
         whole = (
             abs(found - round(found)) < _NEARLY_WHOLE
             and 0 < round(found) < bands.degeneracy * bands.present[:, 0].sum()
@@ -94,7 +97,10 @@ def _draft(
     spinor_order: str | None,
     by_name: bool,
 ) -> Draft:
-    tables = [*tables, setting("smearing", SMEARING, "kT in eV")]
+    tables = [
+        *tables,
+        setting("smearing", 0, "the limit of no smearing; or the kT of a Fermi function in eV"),
+    ]
     if spinor_order:
         tables.append(setting("spinor_order", spinor_order))
     shells = _named_shells(material, by_name) if material.orbitals else []

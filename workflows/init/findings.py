@@ -5,9 +5,9 @@ import numpy as np
 from ldag import Bands, InputError, fermi
 from ldag.arrays import dagger
 from ldag.interfaces.material import Crystal, Material
+from ldag.interfaces.material.filling import USUAL_SMEARING
 from ldag.workflows.init.structure import describe_crystal
 
-SMEARING = 0.1  # eV
 _DEGENERATE = 0.01  # eV
 _GAP = 0.3  # eV
 
@@ -90,9 +90,6 @@ def _zone_sum(bands: Bands, values: np.ndarray) -> np.ndarray:
 
 
 def _occupations(bands: Bands, electrons: float) -> np.ndarray:
-    low, high = bands.eigenvalues.min() - 10, bands.eigenvalues.max() + 10
-    for _ in range(40):
-        filled = bands.present * fermi.occupation(bands.eigenvalues - (middle := (low + high) / 2), SMEARING)
-        too_many = bands.degeneracy * filled.sum(axis=(0, 2)) @ bands.weights > electrons
-        low, high = (low, middle) if too_many else (middle, high)
-    return filled
+    weights = bands.degeneracy * bands.present * bands.weights[:, None]
+    mu = fermi.chemical_potential(bands.eigenvalues.ravel(), weights.ravel(), electrons, USUAL_SMEARING)
+    return bands.present * fermi.occupation(bands.eigenvalues - mu, USUAL_SMEARING)

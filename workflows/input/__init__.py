@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ldag import InputError
+from ldag.display import brief
 from ldag.workflows.input import bands, dft, shell, solver
 from ldag.workflows.input.bands import BandsInput
 from ldag.workflows.input.dft import DFTInput
@@ -24,6 +25,7 @@ _HOME_OF_KEY = {
 }
 
 
+@brief("name")
 @dataclass(frozen=True, eq=False)
 class Input:
     """A checked input. Exactly one of `bands` and `dft` is set."""

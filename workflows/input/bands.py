@@ -34,6 +34,11 @@ class BandsInput:
         """How many cells the supercell holds."""
         return 1 if self.supercell is None else _volume(self.supercell)
 
+    @property
+    def leaves_mesh_open(self) -> bool:
+        """Whether ldag is to converge the mesh."""
+        return self.wannier90 is not None and self.kmesh is None and not self.smearing
+
 
 KEYS = tuple(field.name for field in fields(BandsInput))
 
@@ -50,7 +55,8 @@ def read_bands(table: Table, folder: Path) -> BandsInput:
     model = table.get("model", kinds.choice("bethe", "cubic"))
     if model == "bethe":
         table.forbid(("kmesh", "supercell"), 'needs model = "cubic": the Bethe lattice has no k-points')
-    if "kmesh" not in table:
+    smearing = table.get_or("smearing", kinds.not_negative, 0.0)
+    if "kmesh" not in table and (model or smearing):
         table.forbid(("supercell",), "needs kmesh, the mesh of the supercell")
     if model:
         table.require("electrons", kinds.number, "to the number per site")
@@ -58,12 +64,6 @@ def read_bands(table: Table, folder: Path) -> BandsInput:
             table.require("levels", _levels, "to one number for each orbital of one site, such as [0.0]")
     elif source == "wannier90" or "electrons" in table:
         table.one_of("electrons", "fermi_energy")
-    if model and "kmesh" not in table:
-        smearing = table.get_or("smearing", kinds.not_negative, 0.0)
-    else:
-        smearing = table.require(
-            "smearing", kinds.not_negative, "to the kT of the Fermi function, such as 0.05"
-        )
 
     path = kinds.path_from(folder)
     return BandsInput(

@@ -62,7 +62,9 @@ def _share(whole: Material, k: slice) -> tuple[dict[str, Any], dict[str, Any]]:
     of_bands = {name: part(getattr(bands, name)) for name in ("eigenvalues", "projectors", "band_counts")}
     of_bands |= {name: getattr(bands, name) for name in ("electrons", "spinors", "wedge", "exact")}
     of_bands |= {"weights": bands.weights[k], "kpoints": None if bands.kpoints is None else bands.kpoints[k]}
-    rest = {name: getattr(whole, name) for name in ("orbitals", "crystal", "notes", "source")}
+    rest = {
+        name: getattr(whole, name) for name in ("orbitals", "crystal", "notes", "source", "fixed_density")
+    }
     return of_bands, rest | {"eigenvectors": part(whole.eigenvectors)}
 
 

@@ -62,6 +62,8 @@ def sweep(
         files, log = {}, None
     if log and journal and journal.replaying:
         log(f"Resuming from {journal.path}")
+    if (mesh := solver.mesh.description()) and log:
+        log(mesh)
     found = Sweep(key, grid, ratios)
     table = tables.PointTable(files["points"], found) if files else None
     methods: dict[str, Callable[[float, Start | None], Point]] = {
@@ -138,5 +140,5 @@ def _progress_line(found: Sweep, branch: Branch) -> str:
     line = f"{branch.scan:>8} {count:>7}   {found.key} = {point.value:<11.7g}"
     if not point.converged:
         return f"{line} NOT CONVERGED"
-    phases = ", ".join(dict.fromkeys(point.phases))
+    phases = ", ".join(point.phase_names)
     return f"{line} energy {point.energy:z.7f}   smallest Z {point.smallest_Z:.6f}   {phases}"

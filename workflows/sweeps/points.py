@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ldag import Start
+from ldag.display import brief
+from ldag.workflows.results.report import phase_name
 
 
+@brief("value", "converged", "energy", "phases", "smallest_Z")
 @dataclass(frozen=True, eq=False)
 class Point:
     """The solution at one value. Matrices are [channel, orbital, orbital], one for each shell."""
@@ -35,10 +38,16 @@ class Point:
         return tuple(shell["phase"] for shell in self.summary["shells"])
 
     @property
+    def phase_names(self) -> tuple[str, ...]:
+        """The distinct ones, for a reader."""
+        return tuple(dict.fromkeys(phase_name(phase, self.summary.get("gap")) for phase in self.phases))
+
+    @property
     def smallest_Z(self) -> float:
         return min(float(np.array(shell["Z"], float).min()) for shell in self.summary["shells"])
 
 
+@brief()
 @dataclass(frozen=True, eq=False)
 class Branch:
     """Points in the order in which they were solved. Unless `scan` is "lowest", they lie on one curve."""
@@ -57,6 +66,7 @@ class Transition:
     smallest_Z: tuple[float, ...]
 
 
+@brief("key", "values", "converged", "transitions")
 @dataclass(frozen=True, eq=False)
 class Sweep:
     key: str

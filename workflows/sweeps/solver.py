@@ -9,8 +9,8 @@ import numpy as np
 
 from ldag import InputError, Start
 from ldag.parallel import Team
+from ldag.workflows.mesh.shared import SharedMesh
 from ldag.workflows.problem import Problem, build_problem
-from ldag.workflows.results.result import Result
 from ldag.workflows.sweeps.parameter import Parameter
 from ldag.workflows.sweeps.points import Point
 
@@ -23,6 +23,7 @@ class PointSolver:
         self.problem: Problem | None = None
         self.latest = Start((), ())  # The only one that keeps its φ, which may be large.
         inputs = {value: parameter.input_at(value) for value in grid}  # Refuse a bad value before any work.
+        self.mesh = SharedMesh([inputs[value] for value in sorted(inputs)], comm)
         if parameter.input.bands:
             for value in (max(grid), min(grid), grid[0]):
                 self.problem = build_problem(inputs[value], self.problem, comm)
@@ -42,7 +43,7 @@ class PointSolver:
             options = {"branch": "follow"} if follow else {}
             if start is not None and start.R is self.latest.R:
                 start = self.latest
-            result = Result(input, problem.solve(start, None, **options), problem.material, problem.sites)
+            result = self.mesh.solve(problem, start, **options)
         solution = result.solution
         self.latest = solution.start
         start = Start(solution.start.R, solution.start.shifts)

@@ -45,7 +45,7 @@ def _numbers(point: Point, spins: int) -> Row:
             for (orbital, spin), value in np.ndenumerate(values):
                 ending = ("_up", "_down")[spin] if spins == 2 else ""
                 row[f"shell{number}_{name}{orbital + 1}{ending}"] = float(value)
-    return row | {"warnings": " | ".join(summary["warnings"])}
+    return row | {"gap": summary.get("gap"), "warnings": " | ".join(summary["warnings"])}
 
 
 def _moment(name: str, vector: list[float]) -> Row:

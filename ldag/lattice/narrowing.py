@@ -1,0 +1,62 @@
+"""At zero smearing on a mesh, kT narrows with the quasiparticle bands, lest entropy reward flat ones.
+
+    kT = σ (Z̄ + floor)/(1 + floor),     1/(Z̄ + δ) = Σ Tr A (R†R + δ)⁻¹ / Σ Tr A,     A = Δ(1 − Δ)
+
+Z̄ leans to the heaviest orbitals among those that are partly filled. If all have one Z, then Z̄ = Z, and the
+lattice's energy is Z times that of the bare bands, as it is without any smearing.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ldag.arrays import Array, components, dagger, hermitian_part, overlaps
+
+# δ: beside a localised orbital, bands that still disperse keep about this share of σ.
+SOFTENING = 0.05
+LEAST_FLOOR = 1e-5  # keeps the filling of a flat band defined
+
+
+def narrowed(kT: float, sums: Array, has_spectators: bool) -> tuple[float, float]:
+    """kT for σ and the two sums over all shells, and its derivative in their ratio."""
+    floor = SOFTENING if has_spectators else LEAST_FLOOR
+    return float(kT * (max(sums[0] / sums[1] - SOFTENING, 0) + floor) / (1 + floor)), kT / (1 + floor)
+
+
+@dataclass(frozen=True, eq=False)
+class Narrowing:
+    """One shell's terms in Z̄."""
+
+    R: Array
+    density: Array  # Δ
+
+    @cached_property
+    def sums(self) -> Array:
+        """Tr A and Tr A G, with G = (R†R + δ)⁻¹."""
+        return np.array([np.trace(self._A).real, np.trace(self._A @ self._G).real])
+
+    def derivatives(self, of_R: Array, of_density: Array) -> tuple[Array, Array]:
+        """Of both sums, along these directions of R and then these of Δ: [sum, i] and [sum, i, j]."""
+        G, GAG = self._G, self._G @ self._A @ self._G
+        dZ = 2 * hermitian_part(dagger(of_R) @ self.R)
+        dA = of_density - 2 * hermitian_part(of_density @ self.density)
+        size, r, d = len(dZ) + len(dA), slice(len(dZ)), slice(len(dZ), None)
+        slopes, curvatures = np.zeros((2, size)), np.zeros((2, size, size))
+        slopes[0, d] = components(dA, np.eye(len(G)))
+        slopes[1, d] = components(dA, G)
+        slopes[1, r] = -components(dZ, GAG)
+        curvatures[0, d, d] = -2 * overlaps(of_density, of_density)
+        curvatures[1, d, d] = -2 * overlaps(of_density @ G, of_density)
+        curvatures[1, r, r] = 2 * overlaps(dZ @ GAG, G @ dZ) - 2 * overlaps(of_R @ GAG, of_R)
+        curvatures[1, r, d] = -overlaps(G @ dZ @ G, dA)
+        curvatures[1, d, r] = curvatures[1, r, d].T
+        return slopes, curvatures
+
+    @cached_property
+    def _A(self) -> Array:
+        return self.density - self.density @ self.density
+
+    @cached_property
+    def _G(self) -> Array:
+        return np.linalg.inv(dagger(self.R) @ self.R + SOFTENING * np.eye(len(self.density)))

@@ -1,0 +1,34 @@
+"""The density of states at μ of the quasiparticles that disperse and are neither empty nor full."""
+
+import numpy as np
+
+from ldag.arrays import Array, dagger, matrix_function
+from ldag.bands import Bands
+from ldag.lattice.fermi_level import density_at_fermi_level
+from ldag.lattice.step import Filling, fill
+from ldag.local.renormalisation import EDGE, Renormalisation
+from ldag.minimiser.free_energy import Point
+from ldag.system.problem import Problem
+
+AWAY = 1e3  # in energy scales, which are at least kT: a level that takes no part
+
+
+def density_of_states(problem: Problem, point: Point | None, filling: Filling) -> float:
+    """A localised orbital's flat band is no Fermi liquid, and an idle orbital's level may lie anywhere."""
+    system, R = problem.system, np.zeros((len(problem.lattice.hopping), 0, 0))
+    if point is not None:
+        R = problem.on_lattice(problem.of_R, np.concatenate([site.components for site in point.sites]))
+        inert = problem.on_lattice(problem.of_levels, problem.components(list(map(_inert, point.sites))))
+        if np.abs(inert).max() > 0:
+            z, kept = point.lattice.trial.z, np.eye(inert.shape[-1]) - inert
+            R, levels = R @ kept, kept @ problem.on_lattice(problem.of_levels, z[:-1]) @ kept
+            filling = fill(filling.lattice, R, levels + AWAY * system.scale * inert, z[-1])
+    if system.resolution is None or not isinstance(system.bands, Bands):
+        return filling.density_of_states()
+    return density_at_fermi_level(filling, R, system.bands, system.kT)
+
+
+def _inert(site: Renormalisation) -> Array:
+    """The projector on both kinds of quasiparticle orbital."""
+    columns = np.hstack([site.localised[1], site.orbitals[:, site.s**2 < EDGE]])
+    return matrix_function(lambda weight: weight > 0.5, columns @ dagger(columns))
