@@ -27,21 +27,26 @@ class Localised:
 
 
 def localise(
-    embedding: Embedding, electrons: int, counting: DoubleCounting, polarisation: Array
+    embedding: Embedding, electrons: int, counting: DoubleCounting, polarisation: Array, scale: float
 ) -> Localised:
-    """`polarisation` is the moment to start from, in the components that the type of spin allows."""
+    """`polarisation` is the moment to start from, in the components that the type of spin allows.
+
+    `scale` is that of the local problem's energies.
+    """
     side, operators = embedding.space.physical, embedding.operators
     size, charges = np.abs(embedding.atomic).max() or 1.0, np.append(np.zeros(4), counting.centre)
     spins, K = charge_matrices(embedding.group.physical)[1], -counting.curvature[-1]
     places, is_screened = [*spins, *range(4, len(charges))], len(charges) > 4
     charges[spins] = [electrons, *polarisation]
     bias = np.append(0, polarisation) / (np.linalg.norm(polarisation) or 1.0)
-    bias *= SCREENED_BIAS * ENSEMBLE_WIDTH * K if is_screened else BIAS * size
+    bias *= SCREENED_BIAS * ENSEMBLE_WIDTH * scale if is_screened else BIAS * size
     for _ in range(MOST_ROUNDS):
         potential = counting.potential(charges)[spins]
         atomic = embedding.atomic - (potential + bias) @ operators.charges[: len(spins)]
         if is_screened:
-            c, atomic = screened_ensemble(embedding, atomic, electrons, K, counting.centre)
+            c, atomic = screened_ensemble(
+                embedding, atomic, electrons, K, counting.centre, ENSEMBLE_WIDTH * scale
+            )
         values, vectors = side.eigenstates(atomic)
         lowest = {N: values[side.electrons == N].min() for N in side.numbers}
         if not is_screened:

@@ -15,8 +15,8 @@ from ldag.local.embedding import Embedding
 from ldag.local.operators import Operators
 from ldag.symmetry.representation import Representation
 
-# Levels within this many K share a Mott shell, which keeps its mixture smooth in the bands.
-ENSEMBLE_WIDTH = 0.004
+# Levels within this share of the energy scale take part in a Mott shell, which keeps the mixture smooth.
+ENSEMBLE_WIDTH = 2e-4
 _WARM_START = 10  # a first, easier maximum is found at this many widths
 _MULTIPOLE_ACCURACY = 1e-7  # electrons
 _ROUNDING = 10  # decimals beyond which multipoles count as zero, or as equal
@@ -50,7 +50,7 @@ def _with_charges(operators: Operators, entries: tuple[complex, ...]) -> Operato
 
 
 def screened_ensemble(
-    embedding: Embedding, atomic: Array, electrons: int, K: float, centre: Array
+    embedding: Embedding, atomic: Array, electrons: int, K: float, centre: Array, width: float
 ) -> tuple[Array, Array]:
     """The c of the mixture of levels that minimises ⟨atomic⟩ + ½ K |q − q₀|², and its mean-field Hamiltonian.
 
@@ -75,7 +75,7 @@ def screened_ensemble(
         c, free = boltzmann(K * shift, kT)
         return float(shift @ (centre + shift / 2)) - free / K, centre + shift - embedding.expectation(Q, c)
 
-    shift, width = np.zeros(len(centre)), ENSEMBLE_WIDTH * K
+    shift = np.zeros(len(centre))
     for kT in (_WARM_START * width, width):
         shift = minimize(minus_dual, shift, (kT,), "BFGS", jac=True, tol=_MULTIPOLE_ACCURACY).x
     return boltzmann(K * shift, width)[0], atomic + K * shift @ Q

@@ -49,5 +49,9 @@ def _localise(problem: Problem, index: int, electrons: int) -> Localised | None:
     wanted = site.bare.density if site.moment is None else site.moment / site.physical.modes
     polarisation = components(charge_matrices(site.physical)[0][1:], wanted)
     return localise(
-        embedding, electrons, site.double_counting, polarisation * (np.abs(polarisation) > LEAST_POLARISATION)
+        embedding,
+        electrons,
+        site.double_counting,
+        polarisation * (np.abs(polarisation) > LEAST_POLARISATION),
+        site.energy_scale,
     )

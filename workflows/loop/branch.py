@@ -73,7 +73,9 @@ class Branch:
             return step.lowest(bands, self.held, start)
         followed, near = step.followed(bands, self.held, start), self._last or self.held
         goes_on = followed.converged and (near is None or keeps_valences(followed, traces(near)))
-        if goes_on and (followed.stable or self._changes >= _MOST_CHANGES):
+        # Whether localised orbitals resist hopping is for the search to say, once the density is their own.
+        is_localised = any(shell.phase != "metal" for shell in followed.shells)
+        if goes_on and (followed.stable or is_localised or self._changes >= _MOST_CHANGES):
             return followed
         found = step.lowest(bands, self.held, start)
         self._changes += goes_on and kind_of(found) != kind_of(followed)

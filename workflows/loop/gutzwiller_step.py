@@ -26,9 +26,9 @@ from ldag.parallel import Team
 from ldag.shell import ShellInLoop
 
 SAME_VALENCE = 0.5  # electrons. Counts that differ by more belong to two minima of the double counting.
-# eV. Hartree, exchange and correlation together charge about this for polarising a 4f shell, and more for a d
-# shell. A model that stays below the truth cannot turn a saddle of the crystal's energy into a minimum.
-SCREENING = 0.0
+# eV. On GPAW's atoms, Hartree, exchange and correlation charge 0.5 to 1.3 for the multipoles of cerium's f
+# shell, and 0.4 to 0.8 for cobalt's d shell. The loop converges fastest with a model near the truth.
+_F_SCREENING, _OTHER_SCREENING = 0.8, 0.4
 _SAME_COUNT = 1e-7  # Closer counts are made equal, so that equivalent shells are still solved as one.
 _FOLLOWING_ITERATIONS = 20  # Newton's method needs about five while the branch goes on.
 _FIRST_SMEARING = 0.1  # eV, for the first counts where the loop has none
@@ -44,7 +44,7 @@ class GutzwillerStep:
     shells: Sequence[Shell]
     smearing: float
     options: Mapping[str, Any]
-    screening: float
+    screening: float  # as a share of the usual one
 
     @property
     def may_change_branch(self) -> bool:
@@ -111,10 +111,9 @@ class GutzwillerStep:
         if held is not None:
             counts = traces(held)
             counts = counts[(abs(counts[:, None] - counts) < _SAME_COUNT).argmax(axis=1)]
-            shells = [
-                ShellInLoop.of(*own, self.screening)
-                for own in zip(shells, held, counts.tolist(), strict=True)
-            ]
+            for i, (shell, density) in enumerate(zip(self.shells, held, strict=True)):
+                usual = _F_SCREENING if len(density) == 7 else _OTHER_SCREENING
+                shells[i] = ShellInLoop.of(shell, density, float(counts[i]), self.screening * usual)
         return ldag.solve(bands, shells, smearing=self.smearing, start=start, **{**self.options, **options})
 
 

@@ -8,7 +8,6 @@ so bounds its self-consistent energy from below: one that is higher even there n
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +22,7 @@ from ldag.workflows.loop.gutzwiller_step import (
     counts_of,
     densities_of,
     keeps_valences,
+    traces,
     with_counts,
 )
 
@@ -30,6 +30,7 @@ from ldag.workflows.loop.gutzwiller_step import (
 Kind = tuple[tuple[str, int, int, int, bool], ...]
 
 PATIENCE = 25  # steps that a rival gets to settle in
+_CAUTIOUS = 0.5  # Rivals are sought with this share of the screening, which is less than any crystal's.
 _ITINERANT_Z = 1e-3
 _ORDERED_MOMENT = 0.02  # μB
 _WHOLE = 0.02  # electrons. This close to a whole count, V_dc shifts a rival by a few meV at most.
@@ -76,34 +77,13 @@ class RivalPhases:
         if not step.may_change_branch:
             self._keep(state)
             return None
-        try:
-            found = step.lowest(bands, held, solution)
-        except InputError:  # Some start has outgrown the memory.
-            self._keep(replace(state, is_saddle=not solution.stable))
-            return None
-        same = found.converged and _is_same(found, solution)
-        # Localised orbitals that only the smearing holds are not stable, but nothing lies below them.
-        is_saddle = not (solution.stable or (same and set(_phases(found)) != {"metal"}))
-        self._keep(replace(state, solution=found if same else solution, is_saddle=is_saddle))
-        if (
-            not same
-            and (_undercuts(found, solution) or not solution.stable)
-            and self._admits(found, solution)
-        ):
-            return found, held
-        for counts in _counts_towards_rivals(solution) if step.curvatures.any() else ():
-            with suppress(InputError):
-                other = step.lowest(bands, with_counts(held, counts), solution)
-                # At its own V_dc, and with no Hartree energy to pay, it would lie this much lower.
-                gain = step.curvatures @ (counts_of(other) - counts) ** 2 / 2
-                if (
-                    other.stable
-                    and _phases(other) != _phases(solution)
-                    and keeps_valences(other, counts_of(solution))
-                    and other.energy.total - gain < solution.energy.total
-                    and self._admits(other, solution)
-                ):
-                    return other, with_counts(held, counts)
+        found = _search(replace(step, screening=_CAUTIOUS * step.screening), bands, held, solution)
+        # Only a search can tell whether localised orbitals stay so, and it may need all of the screening.
+        needs_verdict = not (solution.stable or _is_same(found, solution)) and step.screening
+        self._keep(_judged(state, _search(step, bands, held, solution) if needs_verdict else found))
+        for rival, counts in _lower_states(found, step, bands, held, solution):
+            if self._admits(rival, solution):
+                return rival, with_counts(densities_of(rival), counts)
         return None
 
     def has_lost(self, solution: Solution, energy: float) -> bool:
@@ -137,9 +117,8 @@ class RivalPhases:
         """With the crystal's energies: at their own density if they had a turn, else at the best one's."""
         best = self.best
         assert best
-        own = [
-            _other_phase(s.solution, s.energy) for s in self.settled.values() if s is not best
-        ] + self._lost
+        minima = (state for state in self.settled.values() if state is not best and not state.is_saddle)
+        own = [_other_phase(state.solution, state.energy) for state in minima] + self._lost
         shift = best.energy - best.solution.energy.total
         frozen = [
             replace(other, total_energy=other.total_energy + shift)
@@ -149,7 +128,8 @@ class RivalPhases:
         return (*own, *frozen)
 
     def warnings(self) -> Iterator[str]:
-        states = [_other_phase(s.solution, s.energy) for s in self.settled.values()] + self._lost
+        minima = (state for state in self.settled.values() if not state.is_saddle)
+        states = [_other_phase(state.solution, state.energy) for state in minima] + self._lost
         if len(states) > 1:
             outcomes = ", ".join(f"{_name(state.phases)} {state.total_energy:.4f} eV" for state in states)
             yield f"phases compete, so each was followed to its own density and total energy: {outcomes}"
@@ -180,6 +160,38 @@ class RivalPhases:
         return _phases(solution) in map(_phases, minima)
 
 
+def _search(step: GutzwillerStep, bands: Bands, held: Densities, start: Solution) -> Solution:
+    """A search that is refused, since some valence outgrows the memory, has found nothing new."""
+    try:
+        return step.lowest(bands, held, start)
+    except InputError:
+        return start
+
+
+def _judged(state: Settled, found: Solution) -> Settled:
+    """A state with what a search on its bands has learnt of it."""
+    stable = state.solution.stable
+    if not _is_same(found, state.solution) or (stable and not found.stable):
+        return replace(state, is_saddle=not stable)
+    # Localised orbitals that only the smearing holds are not stable, but nothing lies below them.
+    return replace(state, solution=found, is_saddle=not found.stable and set(_phases(found)) == {"metal"})
+
+
+def _lower_states(
+    found: Solution, step: GutzwillerStep, bands: Bands, held: Densities, solution: Solution
+) -> Iterator[tuple[Solution, np.ndarray]]:
+    """Those that may end below a settled `solution`, `found` first, with the counts of their V_dc."""
+    if not _is_same(found, solution) and (_undercuts(found, solution) or not solution.stable):
+        yield found, traces(held)
+    for counts in _counts_towards_rivals(solution) if step.curvatures.any() else ():
+        other = _search(step, bands, with_counts(held, counts), solution)
+        is_rival = _phases(other) != _phases(solution) and keeps_valences(other, counts_of(solution))
+        # At its own V_dc, and with no Hartree energy to pay, it would lie this much lower.
+        gain = step.curvatures @ (counts_of(other) - counts) ** 2 / 2
+        if is_rival and other.stable and other.energy.total - gain < solution.energy.total:
+            yield other, counts
+
+
 def _counts_towards_rivals(solution: Solution) -> Iterator[np.ndarray]:
     """Each phase is favoured by its own V_dc, so two meet on equal terms halfway between their counts.
 
@@ -206,8 +218,9 @@ def kind_of(solution: Solution) -> Kind:
     )
 
 
-def _is_same(first: Solution, second: Solution) -> bool:
-    return _phases(first) == _phases(second) and abs(first.energy.free - second.energy.free) < _SAME_ENERGY
+def _is_same(found: Solution, solution: Solution) -> bool:
+    is_close = abs(found.energy.free - solution.energy.free) < _SAME_ENERGY
+    return found.converged and is_close and _phases(found) == _phases(solution)
 
 
 def _distance(first: Solution, second: Solution) -> float:

@@ -17,7 +17,7 @@ from ldag.parallel import Team
 from ldag.solution import OtherPhase
 from ldag.workflows.input.dft import DENSITY_TOLERANCE, MAX_STEPS
 from ldag.workflows.loop.branch import Branch
-from ldag.workflows.loop.gutzwiller_step import SCREENING, GutzwillerStep, densities_of
+from ldag.workflows.loop.gutzwiller_step import GutzwillerStep, densities_of
 from ldag.workflows.loop.rival_phases import RivalPhases, Settled
 
 _FAILURES_IN_A_ROW = 3
@@ -113,7 +113,7 @@ def loop_steps(
     """
     mixer = engine if isinstance(engine, MixingEngine) else None
     shells = [shells] if isinstance(shells, Shell) else shells
-    gutzwiller = GutzwillerStep(shells, smearing, solver, SCREENING if mixer else 0.0)
+    gutzwiller = GutzwillerStep(shells, smearing, solver, 1.0 if mixer else 0.0)
     branch, rivals = Branch(gutzwiller, mixer, start, is_new=not earlier), RivalPhases()
     steps, failures, has_returned = tuple(earlier), 0, False
     for remaining in reversed(range(max_steps)):
