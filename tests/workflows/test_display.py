@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from ldag.workflows import band_structure, density_of_states, run
+from ldag.workflows import band_structure, density_of_states, run, sweep
 
 MARKUP = "<b>U & J</b>"
 
@@ -21,7 +21,13 @@ def result(model):
 def test_every_part_of_a_result_is_brief(result, model):
     solution, small = result.solution, run(model(bands={"model": "cubic"}))
     parts = [result, solution, solution.shells[0], solution.start, result.material, *result.sites]
-    for part in [*parts, band_structure(small), density_of_states(small)]:
+    parts += [result.material.bands, result.input, solution.shells[0].correlations]
+    for part in [
+        *parts,
+        sweep(model(), "U", [0.5, 1.0, 1.5]),
+        band_structure(small),
+        density_of_states(small),
+    ]:
         assert len(repr(part)) < 400 and "\n" not in repr(part)
         assert len(part._repr_html_()) < 30_000
         assert ElementTree.fromstring(part._repr_html_()).find(".//b") is None

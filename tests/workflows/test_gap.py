@@ -95,7 +95,7 @@ def test_the_neel_gap_is_the_splitting_of_the_sublattices_on_any_mesh(model, poi
     kmesh=st.tuples(*[st.integers(1, 5)] * 3),
     supercell=st.sampled_from([[1, 1, 1], [2, 1, 1], [2, 2, 1], FCC]),
     electrons=st.sampled_from([0.5, 1.0, 1.5]),
-    smearing=st.sampled_from([1e-3, 0.05]),
+    smearing=st.sampled_from([0, 1e-3, 0.05]),
 )
 def test_a_metal_has_no_gap_however_coarse_its_mesh(model, kmesh, supercell, electrons, smearing):
     lattice = {"model": "cubic", "kmesh": kmesh, "supercell": supercell, "electrons": electrons}

@@ -17,6 +17,7 @@ from ldag.workflows.plots import sampling
 from ldag.workflows.plots.fermi import cuts
 from ldag.workflows.plots.figures import dos_figure
 from ldag.workflows.plots.source import Source
+from ldag.workflows.results.report import summary
 from ldag.workflows.stored.result_file import write_result
 
 UC = 32 / (3 * np.pi)
@@ -136,6 +137,14 @@ def test_the_drawn_states_are_those_that_were_solved(vanadate, changes, tmp_path
     Z = shell.Z.reshape(3, 2).T if shell.Z.shape[1] == 6 else shell.Z
     assert np.trapezoid(dos.orbitals[..., :3], dos.energies, axis=1) == pytest.approx(Z, abs=1e-6)
     assert np.trapezoid(dos.dft_orbitals, dos.energies, axis=1) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [{}, {"kmesh": [5, 5, 5]}], ids=["converged", "given"])
+def test_without_smearing_both_sets_of_bands_have_the_same_fermi_level(vanadate, mesh):
+    result = run(vanadate({"smearing": 0} | mesh, U=0.0, J=0.0))
+    bands = band_structure(result)
+    assert bands.energies == pytest.approx(bands.dft_energies, abs=1e-5)
+    assert ("On a mesh of" in summary(result)) == (not mesh)
 
 
 def test_at_zero_interaction_the_two_sets_of_bands_coincide(vanadate):

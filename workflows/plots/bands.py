@@ -89,6 +89,8 @@ def wannier_notes(source: Source) -> tuple[str, ...]:
     material, hopping = source.result.material, source.hopping
     if not (material and hopping and hopping.size < material.bands.eigenvalues.shape[-1]):
         return ()
+    if "mesh" in source.result.extra:  # Those alone were solved.
+        return ()
     note = f"Only the {hopping.size} Wannier bands are drawn, of the {material.bands.eigenvalues.shape[-1]}"
     if material.bands.kpoints is None or material.bands.wedge:
         return (f"{note} that were solved.",)

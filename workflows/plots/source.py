@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
@@ -9,13 +10,16 @@ from importlib.util import find_spec
 import numpy as np
 
 import ldag
-from ldag import Bands, Model
+from ldag import Bands, Model, fermi
 from ldag.atom.spin import Spin, spin_orbit
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Crystal
+from ldag.interfaces.material.filling import USUAL_SMEARING
+from ldag.interfaces.material.interpolation import subspace_of
 from ldag.interfaces.material.supercell import repeat_crystal, repeat_hopping
 from ldag.interfaces.material.tight_binding import TightBinding, mesh_points
 from ldag.lattice.bare import bare_shells
+from ldag.lattice.resolution import resolution_of
 from ldag.lattice.step import Lattice, fill_to_count
 from ldag.lattice.zone import Zone, embedded, native_spin, promoted, zone_of
 from ldag.parallel import SERIAL
@@ -100,12 +104,21 @@ class Source:
 
     @cached_property
     def fermi_energy(self) -> float:
-        """Of the Kohn–Sham bands, for the same electrons and smearing."""
-        kT = max(self.result.input.smearing, _LEAST_SMEARING)
-        if self.result.material is None:
-            return self._exact_fermi_energy(kT)
-        columns = [self.native.columns(np.array(self.result.sites[0].columns))]
-        return bare_shells(zone_of(self.bands, self.native), columns, self.bands.electrons, kT, SERIAL)[1]
+        """Of the Kohn–Sham bands, for the solution's electrons, mesh and smearing."""
+        bands, kT = self.bands, self.result.input.smearing
+        if isinstance(bands, Model):
+            return self._exact_fermi_energy(max(kT, _LEAST_SMEARING))
+        if self.hopping and (mesh := self.result.extra.get("mesh")):  # The solver converged it.
+            hamiltonian, count = self.hopping.on_mesh(mesh["kmesh"]), math.prod(mesh["kmesh"])
+            electrons = subspace_of(bands, USUAL_SMEARING).electrons
+            bands = Bands.from_hamiltonian(
+                hamiltonian, np.full(count, 1 / count), electrons, spinors=bands.spinors
+            )
+        kT = kT or resolution_of(bands, [len(site.columns) for site in self.result.sites]).kT
+        weights = bands.degeneracy * bands.present * bands.weights[:, None]
+        return fermi.chemical_potential(
+            bands.eigenvalues.ravel(), weights.ravel(), bands.electrons, kT, SERIAL
+        )
 
     def announce_dft_run(self, where: str) -> None:
         """Or refuse it in fewer words than the charge loop does, since plots can do without."""

@@ -33,8 +33,10 @@ def band_edges(result: Result, solved: BandEdges) -> BandEdges:
     if material.fixed_density:
         return solved.within(*_outside_edges(material.fixed_density))
     source = Source(result, lambda line: None)
-    size = material.bands.eigenvalues.shape[-1]
-    if source.hopping is None or not size == source.hopping.size <= _MOST_BANDS:
+    if source.hopping is None or source.hopping.size > _MOST_BANDS:
+        return solved
+    # Only where ldag converged the mesh has it solved the Wannier bands without any others.
+    if source.hopping.size < material.bands.eigenvalues.shape[-1] and "mesh" not in result.extra:
         return solved
     low, high = _edges_between_kpoints(source, (solved.low + solved.high) / 2)
     return replace(solved.within(low, high), resolution=0.0)

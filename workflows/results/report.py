@@ -36,7 +36,7 @@ def summary(result: Result) -> str:
     verdict = "Converged in" if result.converged else "NOT CONVERGED after"
     residual = "unknown" if numbers["residual"] is None else f"{numbers['residual']:.1e}"
     lines = [f"{verdict} {numbers['iterations']} iterations (residual {residual})"]
-    lines += [*_conduction(numbers, unit), *_window(numbers), ""]
+    lines += [*_conduction(numbers, unit), *_mesh(numbers), *_window(numbers), ""]
     for name, value in numbers["energy"].items():
         lines.append(_quantity(f"{name.replace('_', ' ')} energy", value, unit))
     lines.append(_quantity("chemical potential", numbers["chemical_potential"], unit))
@@ -71,7 +71,18 @@ def _conduction(numbers: Numbers, unit: str) -> list[str]:
         return [f"{kind} with a gap of {gap:.4g} {unit}".rstrip()]
     if "mott" in phases and not numbers["stable"]:
         return ["No gap, and the localised state is not stable"]
+    if numbers["density_of_states"] == 0:
+        return ["No gap is resolved, and no states are found at the Fermi level"]
     return ["A metal" + (", with localised orbitals" if phases != {"metal"} else "")]
+
+
+def _mesh(numbers: Numbers) -> list[str]:
+    if not (mesh := numbers.get("mesh")):
+        return []
+    from ldag.workflows.mesh.errors import MeshErrors  # That package imports this module.
+
+    errors = f": {MeshErrors(**mesh['errors'])}" if mesh["errors"] else ""
+    return [f"On a mesh of {' x '.join(map(str, mesh['kmesh']))}{errors}"]
 
 
 def _window(numbers: Numbers) -> list[str]:
