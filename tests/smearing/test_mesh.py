@@ -158,3 +158,15 @@ def test_tetrahedra_do_not_depend_on_the_order_of_the_kpoints():
         ),
         rel=1e-5,
     )
+
+
+def test_a_long_search_is_followed_to_the_state_and_the_rivals_of_a_fresh_one(monkeypatch):
+    monkeypatch.setattr(interpolant, "_MOST_WORK", 1e5)
+    monkeypatch.setattr(interpolant, "_FOLLOWING", 0.5)
+    bands, shells, lines = SRVO3 | {"electrons": 3}, [T2G | {"U": 2.8, "J": 0.1}], []
+    found = run({"bands": bands, "shell": shells}, log=lines.append).to_dict()
+    fresh = run({"bands": bands | {"kmesh": found["mesh"]["kmesh"]}, "shell": shells}).to_dict()
+    assert "follow" in lines[-1] and found["stable"] and found["other_phases"]
+    assert found["energy"] == pytest.approx(fresh["energy"], abs=1e-7)
+    rivals = [summary["other_phases"][0]["total_energy"] for summary in (found, fresh)]
+    assert rivals[0] == pytest.approx(rivals[1], abs=0.02)  # the margin that the manual states

@@ -24,6 +24,7 @@ _FIRST_POINTS = 1000  # for one shell: on fewer, meshes agree only by chance
 _GROWTH = 2.4  # in points from one mesh to the next, so that the last costs more than all the others
 _MOST_WORK = 3e6  # entries of H[channel, k] × shells: a few seconds for each iteration
 _OVERHEAD = 15  # of a k-point, in entries
+_FOLLOWING = 4  # iterations that take a solution from one mesh to the next
 _WEAK_AXIS = 1 / 3  # of the largest dispersion. Axes with more keep equal divisions, and so their symmetry
 _WARNED_AT = 2.5  # times the aims
 _VISIBLE_MISMATCH, _LARGEST_MISMATCH = 0.005, 0.02  # in the orbitals' occupations
@@ -53,6 +54,10 @@ class Interpolant:
     def is_costly(self, mesh: tuple[int, ...]) -> bool:
         """Whether the next mesh would be the last."""
         return math.prod(mesh) * _GROWTH**2 > self._most_points
+
+    def is_too_long(self, mesh: tuple[int, ...], iterations: int) -> bool:
+        """Whether a search of so many iterations costs much more than following its state to this mesh."""
+        return iterations > 3 * _FOLLOWING and iterations * math.prod(mesh) > _FOLLOWING * self._most_points
 
     @property
     def _most_points(self) -> float:
