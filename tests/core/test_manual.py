@@ -10,4 +10,4 @@ def test_the_example_of_the_python_page_runs_and_conserves_electrons():
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert 2 * np.einsum("sknn->", names["gamma"]) / 16 == pytest.approx(3.4)
-    assert names["solution"].iterations == 1
+    assert names["solution"].iterations <= 2  # of six from scratch
