@@ -6,18 +6,21 @@ import numpy as np
 
 from ldag.arrays import Array, dagger
 from ldag.bands import Bands
+from ldag.lattice import quadrature
 from ldag.lattice.density import Quasiparticles
+from ldag.lattice.zone import Zone
 from ldag.local.renormalisation import LOCALISED_Z
 from ldag.phases.state import State
 from ldag.report import spectra
+from ldag.report.flat_bands import gain_by_mixing
 from ldag.report.gauge import SiteMatrices
-from ldag.report.hubbard_bands import hubbard_edges
+from ldag.report.hubbard_bands import hubbard_poles, with_hubbard_bands
 from ldag.solution import BandEdges
 from ldag.system.system import System
 
 CARRIERS = 1e-4  # electrons in a cell. Fewer come from the rounding of the count, and make no metal
 FLAT = 1e-5  # in energy scales: more than a localised orbital's band disperses
-MODEL_ENERGIES = 2001  # at which a model's bands are sampled
+MODEL_PANELS = 200  # of the quadrature that samples a model's bands
 
 
 def band_edges(state: State, matrices: dict[int, SiteMatrices], bands: Quasiparticles) -> BandEdges:
@@ -35,8 +38,9 @@ def band_edges(state: State, matrices: dict[int, SiteMatrices], bands: Quasipart
     # The smearing lends a few thermal carriers to a localised orbital, which cannot hold a fraction.
     electrons = system.bands.electrons - round(system.bands.electrons - electrons)
     edges = _quasiparticle_edges(*_levels(system, bands), electrons / system.spin.degeneracy, is_cut)
-    if edges is not None:
-        edges = edges.within(*hubbard_edges(state))
+    if edges is not None and (poles := hubbard_poles(state)):
+        density = system.on_columns([matrices[i].density for i in sorted(matrices)], bands.R.shape[-1])
+        edges = with_hubbard_bands(edges, poles, gain_by_mixing(_zone(system), bands, density, system.team))
     return edges if edges is not None and edges.low < edges.high else metal
 
 
@@ -57,13 +61,20 @@ def _a_band_crosses_mu(state: State) -> bool:
     return len(set().union(*system.team.gather(below))) > len(system.zone.hamiltonian)
 
 
+def _zone(system: System) -> Zone:
+    """A model's band energies stand for its k-points, with both ends of the band among them."""
+    zone = system.zone
+    if zone.continuum is None:
+        return zone
+    x, weights = quadrature.nodes(zone.continuum, np.linspace(-1, 1, MODEL_PANELS))
+    x = np.append(x, [-1, 1])[:, None, None]
+    H = (1 - x) * zone.hamiltonian[:, :1] + x * zone.hamiltonian[:, 1:]
+    return replace(zone, hamiltonian=H, weights=np.append(weights / weights.sum(), [0, 0]), continuum=None)
+
+
 def _levels(system: System, bands: Quasiparticles) -> tuple[Array, Array]:
     """Over all ranks: the energies that carry weight, as [channel, k, level], and the k-points' weights."""
-    zone = replace(system.zone, wedge=None)
-    if zone.continuum:
-        x = np.linspace(-1, 1, MODEL_ENERGIES)[:, None, None]
-        H = (1 - x) * zone.hamiltonian[:, :1] + x * zone.hamiltonian[:, 1:]
-        zone = replace(zone, hamiltonian=H, weights=np.full(len(x), 1 / len(x)))
+    zone = replace(_zone(system), wedge=None)
     parts = system.team.gather((spectra.weighted_levels(spectra.states(zone, bands)), zone.weights))
     size = max(levels.shape[-1] for levels, _ in parts)
     padded = [np.pad(e, [(0, 0), (0, 0), (0, size - e.shape[-1])], constant_values=np.inf) for e, _ in parts]
@@ -74,10 +85,13 @@ def _quasiparticle_edges(levels: Array, weights: Array, filled: float, is_cut: b
     """When `filled` states of a cell are occupied, from the lowest. None for a metal."""
     order = np.argsort(levels, axis=None)
     held = np.append(0, np.broadcast_to(weights[:, None], levels.shape).ravel()[order].cumsum())
-    count = int(np.abs(held - filled).argmin())
-    low, high = np.concatenate([[-np.inf], levels.ravel()[order], [np.inf]])[count : count + 2]
-    if abs(held[count] - filled) > CARRIERS or not low < high:
+    # Levels of little weight, such as the ends of a model's bands, leave a choice: take the widest room.
+    ordered = np.concatenate([[-np.inf], levels.ravel()[order], [np.inf]])
+    fitting = np.flatnonzero((np.abs(held - filled) <= CARRIERS) & (ordered[:-1] < ordered[1:]))
+    if not fitting.size:
         return None
+    count = fitting[(ordered[fitting + 1] - ordered[fitting]).argmax()]
+    low, high = ordered[count : count + 2]
     # On a coarse mesh a metal has room between its levels too, but not the same bands filled at every k.
     below = levels <= low
     is_alike = not np.ptp(below.sum(axis=-1), axis=1).any()

@@ -6,37 +6,84 @@ electrons, with amplitudes W_m. By Brinkman and Rice's criterion φ is stable wh
     diag(E_m − E_0 − μ s_m) − W† κ W
 
 is positive. So the edges are eigenvalues of s (diag(E_m − E_0) − W† κ W). For one band, they are
-U/2 ± U/2 √(1 − Uc/U).
+U/2 ± U/2 √(1 − Uc/U). κ is the bare bands', unless the orbitals mix with others: it then depends on μ.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ldag.arrays import Array, combine, components, dagger, matrix_function
+from ldag.arrays import Array, combine, components, dagger, matrix_function, overlaps
 from ldag.local.embedding import Embedding
 from ldag.minimiser.expansion import expand
 from ldag.minimiser.free_energy import regulariser_at
 from ldag.phases.localisation import PENALTY, hopping_gain
 from ldag.phases.state import State
 from ldag.report.gauge import TRACE
+from ldag.solution import BandEdges
 from ldag.system.site import Site
 
 DEPTH = 12  # of the Krylov space in which the eigenstates are found
 LEAST_WEIGHT = 1e-5  # of an eigenstate that counts. Less may come from a Z that is not quite zero
 DEPENDENT = 1e-7  # the relative size of a vector that adds nothing to that space
+GRID_POINTS, HALVINGS = 17, 16  # of the search for a stable μ, and from there for either edge
 
 
-def hubbard_edges(state: State) -> tuple[float, float]:
-    """What the gaps of all localised orbitals have in common. Without one, the edges are reversed."""
-    problem, found = state.problem, [(-np.inf, np.inf)]
+@dataclass(frozen=True, eq=False)
+class Poles:
+    """The eigenstates that one site's localised orbitals reach."""
+
+    signs: Array  # s
+    costs: Array  # E_m − E_0
+    amplitudes: Array  # W[direction of X, m]
+    bare_gain: Array  # κ between those directions
+
+    def edges(self, gain: float | None) -> tuple[float, float]:
+        """For this κ, or else the bare bands'. They are reversed if there is no gap."""
+        s, W = self.signs, self.amplitudes
+        matrix = np.diag(self.costs) - (W.T @ self.bare_gain @ W if gain is None else gain * W.T @ W)
+        roots = np.concatenate([[-np.inf], np.sort(np.linalg.eigvals(s[:, None] * matrix).real), [np.inf]])
+        low, high = roots[(s < 0).sum() :][:2]
+        is_stable = np.isinf(high - low) or np.linalg.eigvalsh(matrix - (low + high) / 2 * np.diag(s))[0] > 0
+        return (float(low), float(high)) if is_stable else (np.inf, -np.inf)
+
+
+def with_hubbard_bands(
+    edges: BandEdges, sites: list[Poles], gain: Callable[[float], float] | None
+) -> BandEdges:
+    """Narrow the quasiparticles' edges. `gain` is κ(μ) where the localised orbitals mix with other bands."""
+    for poles in sites:
+        edges = edges.within(*poles.edges(None if gain is None else 0.0))
+    if gain is None or not 0 < edges.high - edges.low < np.inf:
+        return edges
+
+    def is_stable(mu: float) -> bool:
+        kappa = gain(mu)
+        return all(low < mu < high for low, high in (poles.edges(kappa) for poles in sites))
+
+    def edge(inside: float, outside: float) -> float:
+        for _ in range(HALVINGS):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if is_stable(middle) else (inside, middle)
+        return outside
+
+    stable = list(filter(is_stable, np.linspace(edges.low, edges.high, GRID_POINTS)[1:-1].tolist()))
+    if not stable:
+        return edges.within(np.inf, -np.inf)
+    return edges.within(edge(stable[0], edges.low), edge(stable[-1], edges.high))
+
+
+def hubbard_poles(state: State) -> list[Poles]:
+    """Of every site with localised orbitals, on every rank."""
+    problem, found = state.problem, []
     for i, atom in problem.mott.items():
         if atom.amplitudes is not None and state.phases[i] == "mott":
             own, site = problem.embeddings[i], problem.system.sites[i]
             fields = np.zeros(own.operators.count)
             fields[own.operators.parts[2]] = -atom.potential
             whole = np.eye(site.physical.modes), np.eye(len(atom.density))
-            found.append(_edges(site, own, atom.amplitudes, fields, *whole))
+            found.append(_poles(site, own, atom.amplitudes, fields, *whole))
     flats = [_flat_orbitals(site.localised[1], site.density) for _, site in state.itinerant]
     if state.point is not None and any(flat.any() for flat in flats):
         point = state.point
@@ -45,9 +92,8 @@ def hubbard_edges(state: State) -> tuple[float, float]:
         for (one, solved), flat in zip(state.itinerant, flats, strict=True):
             if one.embedding is not None and flat.any():
                 c, shell = state.amplitudes[one.index], solved.localised[0] @ dagger(solved.localised[0])
-                found.append(_edges(one.site, one.embedding, c, fields[one.y] / one.copies, shell, flat))
-    lows, highs = zip(*(edges for part in problem.team.gather(found) for edges in part), strict=True)
-    return max(lows), min(highs)
+                found.append(_poles(one.site, one.embedding, c, fields[one.y] / one.copies, shell, flat))
+    return [poles for part in problem.team.gather(found) for poles in part]
 
 
 def _flat_orbitals(localised: Array, density: Array) -> Array:
@@ -57,9 +103,7 @@ def _flat_orbitals(localised: Array, density: Array) -> Array:
     return columns @ dagger(columns)
 
 
-def _edges(
-    site: Site, own: Embedding, c: Array, fields: Array, shell: Array, flat: Array
-) -> tuple[float, float]:
+def _poles(site: Site, own: Embedding, c: Array, fields: Array, shell: Array, flat: Array) -> Poles:
     """`fields` make up F, and `shell` and `flat` project on the localised orbitals of φ's two sides."""
     operators, general, hermitian = own.operators, site.group.intertwiners, site.group.quasiparticle.hermitian
     (hybrid, densities, _), rest, fields = operators.parts, np.eye(len(flat)) - flat, fields.copy()
@@ -67,7 +111,8 @@ def _edges(
     fields[hybrid] = components(general, combine(fields[hybrid], general) @ rest)
     fields[densities] = components(hermitian, rest @ combine(fields[densities], hermitian) @ rest)
     F, number = operators.hamiltonian(own.atomic, fields), components(hermitian, flat) @ operators.densities
-    root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), hopping_gain(site, shell @ general @ flat))
+    directions = shell @ general @ flat
+    root = matrix_function(lambda x: np.sqrt(np.maximum(x, 0)), overlaps(directions, directions))
     both = root @ operators.images(c)[hybrid]
     difference = own.space.right(both, number) - root @ operators.images(own.space.right(c, number))[hybrid]
     ground, least = np.vdot(c, F(c)).real, LEAST_WEIGHT * np.linalg.norm(both) ** 2
@@ -77,12 +122,9 @@ def _edges(
         energies, W = _eigenstates(lambda v: F(own.flat(v)).view(float), starts)
         kept = (W**2).sum(axis=0) > least
         sides.append((np.full(kept.sum(), sign), energies[kept] - ground, W[:, kept]))
-    s, costs, W = map(np.hstack, zip(*sides, strict=True))
-    matrix = np.diag(costs) - W.T @ W
-    poles = np.concatenate([[-np.inf], np.sort(np.linalg.eigvals(s[:, None] * matrix).real), [np.inf]])
-    low, high = poles[(s < 0).sum() :][:2]
-    is_stable = np.isinf(high - low) or np.linalg.eigvalsh(matrix - (low + high) / 2 * np.diag(s))[0] > 0
-    return (float(low), float(high)) if is_stable else (np.inf, -np.inf)
+    signs, costs, W = map(np.hstack, zip(*sides, strict=True))
+    inverse = np.linalg.pinv(root, rtol=DEPENDENT**0.5, hermitian=True)
+    return Poles(signs, costs, W, inverse @ hopping_gain(site, directions) @ inverse)
 
 
 def _eigenstates(F: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:

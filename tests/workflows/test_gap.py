@@ -45,6 +45,20 @@ def test_a_mott_shell_beside_a_filled_band_has_the_nearer_edge(ligand):
     assert solution.gap == pytest.approx(edge - max(-edge, ligand + 0.5), abs=1e-4)
 
 
+@pytest.mark.parametrize("mixing", [0.4, 0.8])
+def test_the_edges_of_a_mott_shell_that_mixes_with_its_ligand_are_those_of_doping(mixing):
+    """A hole is bound above the ligand's band, and the mixing lowers the upper Hubbard band's edge too."""
+
+    def solved(electrons):
+        bands = ldag.bethe([[0.0, mixing], [mixing, -4.0]], electrons, [0.3, 0.5])
+        return ldag.solve(
+            bands, replace(shell(1, 9.0), double_counting="nominal", nominal_electrons=0.8), smearing=0
+        )
+
+    edges, doped = solved(3).band_edges, [solved(3 + step).chemical_potential for step in (-2e-4, 2e-4)]
+    assert [edges.low, edges.high] == pytest.approx(doped, abs=0.01)
+
+
 def test_a_mott_shell_in_a_metal_has_no_gap(model):
     result = run(model(bands={"levels": [0.0, 4.0], "electrons": 2}, U=8.0))
     assert (result.solution.shells[0].phase, result.gap) == ("mott", 0)
