@@ -19,9 +19,9 @@ METASTABLE_MAGNET = "this magnetic state is metastable: without `moment` there i
 BANDWIDTH = 4.0  # in root-mean-square hoppings, as for a semicircle
 NEAR_SMEARING = 10.0  # in kT: the quasiparticle bandwidth at which the smearing ends a metal
 VISIBLE_SHIFT = 0.01  # of Z
-# With Hund's coupling a metal can be the lowest state at up to this many times the U from which the Mott
-# state is a minimum. A kT of more than this many energy scales can end it before that.
-COEXISTENCE, ENDS_METALS = 1.5, 0.02
+# At J/U = 0.05 a metal is the lowest state up to about this many times the U from which the Mott state is a
+# minimum. A kT of more than this many energy scales can end it before that.
+COEXISTENCE, ENDS_METALS = 1.3, 0.02
 # A splitting δ moves the fillings by about δ ÷ (Z × hopping). Warn from this much on, with Z at least that.
 NOTICEABLE, LEAST_Z = 1e-3, 1e-3
 
@@ -76,12 +76,16 @@ def _of_named_smearing(state: State, rivals: list[State]) -> Iterator[str]:
     if is_localised and metals:
         if min(metal.cold_energy for metal in metals) < state.cold_energy - state.resolution:
             yield "without the smearing, the metal that coexists would lie lower; set smearing = 0"
-    elif (
-        is_localised
-        and state.kT > ENDS_METALS * state.problem.system.scale
-        and not state.resists(COEXISTENCE)
-    ):
+    elif is_localised and _may_hide_a_metal(state):
         yield "this state is near a metal, which the smearing may have ended early; check with smearing = 0"
+
+
+def _may_hide_a_metal(state: State) -> bool:
+    """Only a first-order transition can, and Hund's coupling makes one from two electrons or holes on."""
+    system = state.problem.system
+    counts = ((atom.electrons, system.sites[i].physical.modes) for i, atom in state.problem.mott.items())
+    has_multiplets = any(2 <= electrons <= modes - 2 for electrons, modes in counts)
+    return has_multiplets and state.kT > ENDS_METALS * system.scale and not state.resists(COEXISTENCE)
 
 
 def _of_smearing(state: State, smearing: float) -> Iterator[str]:

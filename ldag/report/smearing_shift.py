@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ldag.local.renormalisation import LOCALISED_Z
 from ldag.minimiser.expansion import expand
 from ldag.minimiser.free_energy import evaluate, regulariser_at, renormalisations
 from ldag.minimiser.linear import equation
@@ -28,13 +29,13 @@ def smearing_shift(state: State) -> float:
     tangent = Tangent.at(cooler, cooled, expand(cooler, cooled, regulariser))
     step = np.asarray(equation(tangent).step(SHIFT * scale, 0.05, descending=False))
     moved = renormalisations(problem, point.y + SHARE * tangent.jacobian(step))
-    changes = (
-        np.abs(new.partial_weights - old.partial_weights).max(initial=0.0)
-        for new, old in zip(moved, point.sites, strict=True)
-        if new.is_inside and len(new.partial_weights) == len(old.partial_weights)
-    )
-    # Z is linear in kT².
-    return float(max(changes, default=0.0) / (SHARE * (1 - COOLING**2)))
+    shifts = [0.0]
+    for new, old in zip(moved, point.sites, strict=True):
+        if new.is_inside and len(new.partial_weights) == len(Z := old.partial_weights):
+            linear = np.abs(new.partial_weights - Z) / (SHARE * (1 - COOLING**2))
+            # The shift goes as (kT/Z)², so it fades as Z recovers. A localised orbital has none.
+            shifts += (linear * Z / (Z + 2 * linear + LOCALISED_Z)).tolist()
+    return max(shifts)
 
 
 def _rough_shift(state: State) -> float:

@@ -200,3 +200,12 @@ def test_a_named_smearing_is_warned_of_just_when_it_moves_z(levels, electrons, U
     moved = np.abs(found.shells[0].Z - limit(bands, one).shells[0].Z).max()
     assert not 0.007 < moved < 0.014, "the case must be a clear one"
     assert any("moves Z" in warning for warning in found.warnings) == (moved > 0.01)
+
+
+@pytest.mark.parametrize(("U", "phase"), [(2.3, "metal"), (3.0, "mott")])
+def test_a_mott_state_that_may_hide_a_metal_is_warned_of(U, phase):
+    """At J/U = 0.05 the Mott state is a minimum from U = 1.91 on, and the lowest from 2.38."""
+    bands, one = ldag.cubic([0.0, 0.0], 2.0), shell(2, U, 0.05 * U)
+    found = ldag.solve(bands, [one], smearing=0.04)
+    assert (found.shells[0].phase, limit(bands, one).shells[0].phase) == ("mott", phase)
+    assert any("smearing = 0" in warning for warning in found.warnings) == (phase == "metal")
