@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ldag import fermi
 from ldag.arrays import Array, times
 from ldag.bands import Bands
 from ldag.lattice import tetrahedra
@@ -11,12 +12,13 @@ from ldag.lattice.step import Chunk, Filling
 from ldag.lattice.zone import distinct
 from ldag.parallel import Team
 
-BROADENING = 10.0  # in σ: about half the step in energy from one k-point to the next
+BROADENING = 7.0  # in σ: a Fermi function then spans the step in energy from one k-point to the next
+FEWEST_POINTS = 200  # for tetrahedra, which do worse than that on a coarser mesh
 CARRIERS = 1e-3  # electrons or holes beside whole bands that make a metal, however coarse the mesh
 
 
 def density_at_fermi_level(filling: Filling, R: Array, bands: Bands, width: float) -> float:
-    """For the bands' σ, and the R that was filled: by tetrahedra on a full mesh, or else by Gaussians."""
+    """For the bands' σ, and the R that was filled: by tetrahedra on a full mesh, or else broadened."""
     lattice = filling.lattice
     electrons = filling.total(lambda chunk: chunk.occupations)
     if _is_insulator(filling, electrons):
@@ -25,15 +27,28 @@ def density_at_fermi_level(filling: Filling, R: Array, bands: Bands, width: floa
         return lattice.spin.degeneracy * tetrahedra.density_of_states(
             *states, electrons / lattice.spin.degeneracy
         )
+    return _broadened(filling, R, electrons, BROADENING * width)
 
-    def gaussians(chunk: Chunk) -> Array:
-        # A state disperses in proportion to its spectral weight, and so does its step.
-        shells, spectators = np.split(chunk.vectors, [R.shape[-1]], axis=1)
-        weights = (np.abs(times(shells.swapaxes(1, 2), R[chunk.channel].T)) ** 2).sum(axis=2)
-        widths = BROADENING * width * np.maximum(weights + (np.abs(spectators) ** 2).sum(axis=1), 1e-12)
-        return np.exp(-np.minimum((chunk.energies / widths) ** 2 / 2, 600.0)) / (widths * np.sqrt(2 * np.pi))
 
-    return filling.total(gaussians)
+def _broadened(filling: Filling, R: Array, electrons: float, kT: float) -> float:
+    """At its own Fermi level, which cancels much of a coarse mesh's error.
+
+    A state disperses in proportion to its spectral weight, so its width shrinks by that.
+    """
+    parts = [np.zeros((3, 0))]
+    for chunk in filling.chunks:
+        shells, spectators = np.split(chunk.vectors.swapaxes(1, 2), [R.shape[-1]], axis=2)
+        spectral = sum(
+            (np.abs(part) ** 2).sum(axis=2) for part in (times(shells, R[chunk.channel].T), spectators)
+        )
+        parts.append(
+            np.reshape(np.broadcast_arrays(chunk.energies, chunk.weights[:, None], spectral), (3, -1))
+        )
+    energies, weights, spectral = np.hstack(parts)
+    team, spectral = filling.lattice.team, np.maximum(spectral, 1e-12)
+    mu = fermi.chemical_potential(energies / spectral, weights, electrons, kT, team)
+    filled = fermi.occupation(energies / spectral - mu, kT)
+    return team.dot(weights, filled * (1 - filled) / (kT * spectral))
 
 
 def _is_insulator(filling: Filling, electrons: float) -> bool:
@@ -60,7 +75,9 @@ def _on_full_mesh(filling: Filling, bands: Bands) -> tuple[Array, Array | None] 
     kpoints, weights = (
         np.concatenate(team.gather(np.asarray(part))) for part in (bands.kpoints, bands.weights)
     )
-    if np.ptp(weights) > 1e-6 * weights[0] or (mesh := tetrahedra.mesh_of(kpoints)) is None:
+    if len(weights) < FEWEST_POINTS or np.ptp(weights) > 1e-6 * weights[0]:
+        return None
+    if (mesh := tetrahedra.mesh_of(kpoints)) is None:
         return None
     copies, order = distinct(bands)[1], np.argsort(tetrahedra.places_in(mesh, kpoints))
 

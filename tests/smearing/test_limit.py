@@ -120,8 +120,8 @@ def test_a_supercell_and_a_wedge_give_the_answer_of_the_mesh_that_they_stand_for
     assert doubled.energy.total / 2 == pytest.approx(expected.energy.total, abs=1e-9)
     assert reduced.energy.total == pytest.approx(expected.energy.total, abs=1e-9)
     # Without coordinates there are no tetrahedra.
-    exact = limit(ldag.cubic([0.0], 0.8), shell(1, 2.0))
-    assert reduced.density_of_states == pytest.approx(exact.density_of_states, rel=0.1)
+    broadened = limit(replace(whole, kpoints=None), shell(1, 2.0))
+    assert reduced.density_of_states == pytest.approx(broadened.density_of_states)
 
 
 def test_without_interaction_the_bands_are_filled_to_a_sharp_edge():
@@ -132,6 +132,15 @@ def test_without_interaction_the_bands_are_filled_to_a_sharp_edge():
     energies = bands.eigenvalues - found.chemical_potential
     occupations = np.einsum("sknn->skn", found.density_matrix).real
     assert np.abs(occupations - (energies < 0))[np.abs(energies) > 0.08].max() < 2e-3
+
+
+@pytest.mark.parametrize("widths", [[1.0, 1.0], [1.0, 0.7]])
+def test_the_density_of_states_needs_no_coordinates(widths):
+    model, one = ([0.0, 0.1], 1.6, widths), shell(2, 1.5, 0.3)
+    found = limit(replace(ldag.cubic(*model, kmesh=[16, 16, 16]), kpoints=None), one)
+    assert found.density_of_states == pytest.approx(
+        limit(ldag.cubic(*model), one).density_of_states, rel=0.05
+    )
 
 
 @pytest.mark.parametrize("has_kpoints", [True, False])
@@ -209,3 +218,12 @@ def test_a_mott_state_that_may_hide_a_metal_is_warned_of(U, phase):
     found = ldag.solve(bands, [one], smearing=0.04)
     assert (found.shells[0].phase, limit(bands, one).shells[0].phase) == ("mott", phase)
     assert any("smearing = 0" in warning for warning in found.warnings) == (phase == "metal")
+
+
+def test_a_selective_states_density_matrix_is_the_derivative_of_its_free_energy():
+    bands, one = ldag.cubic([0.0, 0.0], 2.0, [1.0, 0.5], kmesh=[6, 6, 6]), shell(2, 4 / 3, 1 / 3)
+    found, change = limit(bands, one), bands.eigenvalues * np.abs(bands.projectors[..., 0]) ** 2
+    up, down = (limit(replace(bands, eigenvalues=bands.eigenvalues + x * change), one) for x in (1e-5, -1e-5))
+    slope = 2 * np.einsum("k,sknn,skn->", bands.weights, found.density_matrix, change).real
+    assert found.shells[0].phase == "orbital-selective" and found.energy.free < found.energy.total
+    assert slope == pytest.approx((up.energy.free - down.energy.free) / 2e-5, abs=1e-6)

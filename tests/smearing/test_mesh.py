@@ -125,7 +125,7 @@ def test_a_sweep_keeps_one_converged_mesh(tmp_path):
     tables = {"bands": {"wannier90": hypercubic(tmp_path, 3), "electrons": 1}, "shell": [ONE_BAND]}
     values, lines = np.array([0.5, 1.0, 2.0, 2.5, 3.0]), []
     points = sweep(tables, "U", values, log=lines.append).points
-    assert len({tuple(point.summary["mesh"]["kmesh"]) for point in points}) == 1 and "Mesh" in lines[0]
+    assert len({tuple(point.summary["mesh"]["kmesh"]) for point in points}) == 1 and "Z to" in lines[1]
     exact = np.maximum(1 - (values / (8 * 0.334140)) ** 2, 0)
     np.testing.assert_allclose([point.smallest_Z for point in points], exact, atol=0.003)
 

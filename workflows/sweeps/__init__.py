@@ -62,6 +62,8 @@ def sweep(
         files, log = {}, None
     if log and journal and journal.replaying:
         log(f"Resuming from {journal.path}")
+    if log and parameter.input.bands and parameter.input.bands.leaves_mesh_open:
+        log("Converging the mesh")
     if (mesh := solver.mesh.description()) and log:
         log(mesh)
     found = Sweep(key, grid, ratios)
