@@ -1,5 +1,6 @@
-"""A short `repr`, and a table in a notebook, for dataclasses that hold large arrays."""
+"""Showing things: text that stays text, and a short `repr` and notebook table for large dataclasses."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from html import escape
@@ -14,6 +15,14 @@ _MOST_NUMBERS = 10  # of an array that is written out: enough for both spins of 
 _MOST_ITEMS = 2  # of a sequence of anything larger than a number
 _MOST_CHARACTERS = 80  # of a text
 _MOST_ROWS = 24  # of a sequence in a notebook
+# Control characters, line separators, overrides of the writing direction, and what is not valid Unicode.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # Or a notebook typesets what stands between two $.
+
+
+def printable(text: str) -> str:
+    """One line that no terminal acts on. A line break or an escape code is spelt out, as in Python."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def brief(*shown: str) -> Callable[[T], T]:
@@ -32,7 +41,7 @@ def brief(*shown: str) -> Callable[[T], T]:
                 f'<tr><th>{name}</th><td style="text-align:left">{_html(attrgetter(name)(self))}</td></tr>'
                 for name in dict.fromkeys(shown + public)
             )
-            return f"<table><caption>{kind.__name__}</caption>{rows}</table>"
+            return f'<table class="{_NO_MATHEMATICS}"><caption>{kind.__name__}</caption>{rows}</table>'
 
         kind.__repr__, kind._repr_html_ = text, vars(kind).get("_repr_html_", table)
         return kind
@@ -66,4 +75,4 @@ def _html(value: Any) -> str:
     if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
         rest = [f"… {len(value) - _MOST_ROWS} more"] if len(value) > _MOST_ROWS else []
         return "".join(f"<div>{row}</div>" for row in [*map(_html, value[:_MOST_ROWS]), *rest])
-    return escape(value if isinstance(value, str) else _short(value))
+    return escape(printable(value) if isinstance(value, str) else _short(value))

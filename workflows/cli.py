@@ -2,13 +2,17 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
+from typing import Any, NoReturn
 
 from ldag import InputError, __version__
+from ldag.display import printable
 from ldag.interfaces import mpi
+from ldag.interfaces.files import is_full, unwritten
 
 COMMANDS = {
     "run": "solve the problem in an input file",
@@ -23,10 +27,21 @@ PARALLEL = ("run", "sweep", "eos")  # Under an MPI launcher, the first rank runs
 BAD_INPUT = 2
 INTERRUPTED = 130
 PIPE_CLOSED = 141
+_LONGEST_MESSAGE = 2000  # characters. Only one that quotes an absurd name is longer.
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Before Python 3.14, argparse takes -1e-1 and -1. for flags.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
+
+    def error(self, message: str) -> NoReturn:
+        super().error(_one_line(message))
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="ldag",
         description="LDA+Gutzwiller.",
         epilog="Exit status: 0 when converged, 1 when not, 2 for bad input.",
@@ -70,15 +85,34 @@ def _outcome(words: list[str]) -> tuple[int, str | None]:
         sys.stdout.flush()
         return status, None
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the flush at exit fails too.
+        _drop_output()
         return PIPE_CLOSED, ""
-    except (InputError, OSError) as error:
+    except InputError as error:
         return _refused(error)
+    except OSError as error:
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_output()
+        return _refused(unwritten("the output", error) if is_full(error) and not error.filename else error)
     except MemoryError:
         return _refused("out of memory. Use a smaller mesh or shell.")
     except KeyboardInterrupt:
         return INTERRUPTED, "ldag: interrupted"
 
 
+def _drop_output() -> None:
+    """Or the flush at exit fails too."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _refused(reason: object) -> tuple[int, str]:
-    return BAD_INPUT, f"ldag: error: {reason}"
+    return BAD_INPUT, f"ldag: error: {_one_line(str(reason))}"
+
+
+def _one_line(message: str) -> str:
+    """The start names the place and the end the remedy, so a long message loses its middle."""
+    if len(message) > _LONGEST_MESSAGE:
+        kept = _LONGEST_MESSAGE // 10
+        message = f"{message[:kept]} … {message[-kept:]}"
+    return printable(message)

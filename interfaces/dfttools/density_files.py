@@ -15,6 +15,7 @@ from ldag import InputError, Solution
 from ldag.interfaces.dfttools.archive import HARTREE, RYDBERG, Archive, read_header
 from ldag.interfaces.files import PathLike, atomic, check_writable, open_binary
 from ldag.interfaces.hdf5.nodes import open_hdf5
+from ldag.interfaces.hdf5.writing import writable_hdf5
 from ldag.interfaces.material import Material
 from ldag.interfaces.material.spinors import in_dft_spins
 from ldag.lattice.resolution import resolution_of
@@ -239,7 +240,7 @@ def _write_archive_copy(plan: _Plan, change: np.ndarray, copy: Path) -> None:
 
     with open_binary(plan.archive) as original, open(copy, "wb") as file:
         shutil.copyfileobj(original, file)
-    with h5py.File(copy, "r+") as root:
+    with writable_hdf5(copy, "r+") as root:
         update, misc = root.require_group("dft_update"), root["dft_misc_input"]
         update.attrs.setdefault("Format", "Dict")
         update.pop("delta_N", None)

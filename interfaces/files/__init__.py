@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -63,10 +64,19 @@ def atomic(path: PathLike) -> Iterator[Path]:
             temporary.chmod(target.stat().st_mode & 0o777)
         os.replace(temporary, target)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+        raise unwritten(path, error) from None
     finally:
         if os.path.exists(temporary):
             temporary.unlink()
+
+
+def is_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def unwritten(path: PathLike, error: OSError) -> InputError:
+    remedy = "; make room, or write to another disk" if is_full(error) else ""
+    return InputError(f"{path}: cannot be written: {error.strerror or error}{remedy}")
 
 
 def check_writable(path: PathLike) -> None:
@@ -74,6 +84,9 @@ def check_writable(path: PathLike) -> None:
     target = Path(os.path.realpath(path))
     if os.path.exists(target) and not target.is_file():
         raise InputError(f"{path}: is not an ordinary file; name a file to write")
+    # Renaming onto a file needs no permission to write it, and root has that permission in any case.
+    if os.path.exists(target) and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise InputError(f"{path}: is read-only; name another file, or allow writing with chmod u+w")
     if not os.path.isdir(target.parent):
         raise InputError(f"{path}: cannot be written: the folder {target.parent} does not exist")
     if not os.access(target.parent, os.W_OK):

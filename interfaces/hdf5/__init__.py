@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ldag import Bands, InputError, Wedge
-from ldag.interfaces.files import PathLike, atomic
+from ldag.display import printable
+from ldag.interfaces.files import PathLike
 from ldag.interfaces.files.refusals import located
 from ldag.interfaces.hdf5.nodes import Node, open_hdf5
+from ldag.interfaces.hdf5.writing import new_hdf5
 from ldag.interfaces.material import Crystal, FixedDensity, Material, Orbital
 from ldag.interfaces.material.filling import filled_bands
 from ldag.interfaces.material.projectors import overlap_error, projected
@@ -50,9 +52,7 @@ def read_hdf5(
 
 def write_bands(path: PathLike, material: Material | Bands) -> None:
     """Write bands, with any labels, in ldag's layout. A failure leaves `path` as it was."""
-    import h5py
-
-    with atomic(path) as temporary, h5py.File(temporary, "w") as file:
+    with new_hdf5(path) as file:
         write_material(file, material if isinstance(material, Material) else Material(material))
 
 
@@ -94,12 +94,19 @@ def write_material(group: Any, material: Material) -> None:
         entries |= {f"fixed_density/{name}": value for name, value in vars(material.fixed_density).items()}
     for name, value in entries.items():
         if value is not None:
-            group[name] = value
+            group[name] = storable(value)
 
 
-def read_material(group: Any) -> Material:
-    """Read an open h5py group that `write_material` filled."""
-    return _read(Node(group, Path(group.file.filename), np.inf), None, None, 0.0)
+def storable(value: Any) -> Any:
+    """HDF5's text is UTF-8 without null characters. Any other, such as a file's name, is spelt out."""
+    if isinstance(value, list):
+        return list(map(storable, value))
+    return printable(value) if isinstance(value, str) and re.search("[\0\ud800-\udfff]", value) else value
+
+
+def read_material(group: Node) -> Material:
+    """Read a group that `write_material` filled."""
+    return _read(group, None, None, 0.0)
 
 
 def _of_result(root: Node, electrons: float | None, fermi_energy: float | None, smearing: float) -> Material:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from ldag import InputError, memory
 from ldag.interfaces.files import PathLike, decompressor, find, open_binary
 
 _COPIES = 4  # of an array that reading and checking it hold at once
+_PIECE = 2**20  # bytes unpacked at a time
 
 
 def is_hdf5(path: PathLike) -> bool:
@@ -30,8 +30,12 @@ def is_hdf5(path: PathLike) -> bool:
 
 
 @contextmanager
-def open_hdf5(path: PathLike, memory_limit: float | None = None) -> Iterator[Node]:
-    """Open a file, compressed or not, for reading only."""
+def open_hdf5(path: PathLike, memory_limit: float | None = None, own: bool = False) -> Iterator[Node]:
+    """Open a file, compressed or not, for reading only. All that is read from it must fit `memory_limit`.
+
+    ldag's `own` files may come from a run with a higher limit, or on many ranks. Their arrays are not
+    compressed, so without a `memory_limit` they may take as much as their length accounts for.
+    """
     import h5py
 
     if (found := find(path)) is None:
@@ -42,9 +46,8 @@ def open_hdf5(path: PathLike, memory_limit: float | None = None) -> Iterator[Nod
                 raise InputError(f"{found}: the file is empty; copy or write it again")
             source: Any = found
             if decompressor(found):
-                source = stack.enter_context(tempfile.TemporaryFile())
-                with open_binary(found) as packed:
-                    shutil.copyfileobj(packed, source)
+                source = stack.enter_context(tempfile.TemporaryFile(buffering=0))
+                _unpack(found, source, memory_limit)
             file = stack.enter_context(h5py.File(source, "r"))
         except OSError as error:
             reason = {
@@ -52,7 +55,39 @@ def open_hdf5(path: PathLike, memory_limit: float | None = None) -> Iterator[Nod
                 BlockingIOError: "another program is writing to it",
             }.get(type(error), "it is truncated, damaged or not an HDF5 file")
             raise InputError(f"{found}: cannot be opened: {reason}") from None
-        yield Node(file, found, memory_limit)
+        if own and memory_limit is None:
+            memory_limit = max(memory.DEFAULT_LIMIT, _COPIES * file.id.get_filesize())
+        yield Node(file, found, _Budget(memory_limit))
+
+
+def _unpack(path: Path, target: Any, memory_limit: float | None) -> None:
+    with open_binary(path) as packed:
+        while piece := packed.read(_PIECE):
+            memory.require(target.tell(), f"{path}: unpacking it", "unpack it yourself", memory_limit)
+            try:
+                while piece:
+                    piece = piece[target.write(piece) :]
+            except OSError as error:
+                raise InputError(
+                    f"{path}: cannot be unpacked in {tempfile.gettempdir()}: {error.strerror}; "
+                    "make room there, or set TMPDIR"
+                ) from None
+
+
+@dataclass(eq=False)
+class _Budget:
+    """The bytes that one file's arrays may take, and those that they have taken."""
+
+    limit: float | None = None
+    spent: int = 0
+    read: set[str] = field(default_factory=set)
+
+    def spend(self, size: int, what: str) -> None:
+        if what not in self.read:
+            remedy = "see that the file is sound, use fewer k-points"
+            memory.require(self.spent + _COPIES * size, what, remedy, self.limit)
+            self.spent += size
+            self.read.add(what)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +96,7 @@ class Node:
 
     entry: Any
     path: Path
-    memory_limit: float | None = None
+    budget: _Budget = field(default_factory=_Budget)
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {self.entry.name.strip('/') or 'the file'} {problem}")
@@ -78,7 +113,7 @@ class Node:
         if name not in self:
             raise self.error(f"has no entry {name!r}")
         with self._reading():
-            return Node(self.entry[name], self.path, self.memory_limit)
+            return Node(self.entry[name], self.path, self.budget)
 
     def members(self, count: int | None = None) -> list[Node]:
         """A list, stored as a group whose members are named 0, 1, …, in old archives with leading zeros."""
@@ -104,7 +139,7 @@ class Node:
 
     def array(self, *shape: int | None, kind: type = float, finite: bool = True) -> np.ndarray:
         """Numbers of this shape, in which None is any length. A complex number may be a last axis of 2."""
-        values = self._values()
+        values = self.values()
         if values.dtype.kind not in "biufc":
             raise self.error("must hold numbers")
         if kind is complex and values.dtype.kind != "c" and values.shape[len(shape) :] == (2,):
@@ -147,12 +182,13 @@ class Node:
         return [int(value) for value in self.array(count, kind=int)]
 
     def texts(self) -> list[str]:
-        values = self._values().ravel()
+        values = self.values().ravel()
         return [
             value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values
         ]
 
-    def _values(self) -> np.ndarray:
+    def values(self) -> np.ndarray:
+        """Whatever the entry holds, unchecked but for its size."""
         with self._reading():
             if getattr(self.entry, "shape", None) is None:
                 raise self.error("must be an array")
@@ -160,10 +196,8 @@ class Node:
                 self.entry.dtype.kind == "V"
             ):  # a damaged record type can crash the HDF5 library when it is read
                 raise self.error("must hold numbers or text; complex numbers are records of r and i")
-            size = _COPIES * max(8, self.entry.dtype.itemsize) * math.prod(self.entry.shape)
-            memory.require(
-                size, f"{self.path}: {self.entry.name.strip('/')}", "use fewer k-points", self.memory_limit
-            )
+            size = max(8, self.entry.dtype.itemsize) * math.prod(self.entry.shape)
+            self.budget.spend(size, f"{self.path}: {self.entry.name.strip('/')}")
             return np.asarray(self.entry[()])
 
     @contextmanager

@@ -12,8 +12,13 @@ from ldag.interfaces.material import Crystal, Orbital
 from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
 
-def repeat_hopping(hopping: TightBinding, supercell: np.ndarray, memory_limit: float | None) -> TightBinding:
-    """The same crystal in the cell `supercell @ cell`, its orbitals repeated along `cells_in`."""
+def repeat_hopping(
+    hopping: TightBinding, supercell: np.ndarray, memory_limit: float | None, beside: float = 0.0
+) -> TightBinding:
+    """The same crystal in the cell `supercell @ cell`, its orbitals repeated along `cells_in`.
+
+    `beside` is the bytes that the caller needs at the same time.
+    """
     cells = cells_in(supercell)
     size, count = hopping.size, len(cells)
     reached = (cells[:, None] + hopping.vectors).reshape(-1, 3)  # [source cell × R, 3]
@@ -21,7 +26,8 @@ def repeat_hopping(hopping: TightBinding, supercell: np.ndarray, memory_limit: f
     targets = unique_vectors(np.vstack([cells, reached - outer @ supercell]))[1][count:]
     vectors, where = unique_vectors(outer)
     shape = (len(hopping.blocks), len(vectors), count, size, count, size)
-    memory.require(16 * math.prod(shape), "the supercell's Hamiltonian", "use fewer cells", memory_limit)
+    needed = 16 * math.prod(shape) + beside
+    memory.require(needed, "the supercell's Hamiltonian", "use fewer cells", memory_limit)
     blocks = np.zeros(shape, complex)
     for source, (rows, columns) in enumerate(zip(*np.reshape([where, targets], (2, count, -1)), strict=True)):
         blocks[:, rows, source, :, columns] = hopping.blocks.swapaxes(0, 1)

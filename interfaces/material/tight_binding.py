@@ -15,6 +15,7 @@ from ldag.display import brief
 from ldag.lattice.tetrahedra import mesh_of
 
 _PHASES_AT_ONCE = 1 << 21
+_ENTRIES_AT_ONCE = 1 << 17  # of H(R) that are copied: a supercell's fill much of the memory
 _SAME_SQUARE = 2e-3  # Å², between the squares of two bond lengths
 
 
@@ -113,12 +114,16 @@ class TightBinding:
         targets = self.vectors[:, 1] % mesh[1] * mesh[2] + self.vectors[:, 2] % mesh[2]
         order = np.argsort(targets, kind="stable")
         reached, starts = np.unique(targets[order], return_index=True)
-        blocks, depths = self.blocks[:, order], self.vectors[order, 0, None, None]
+        depths = self.vectors[order, 0, None, None]
+        step = max(1, _ENTRIES_AT_ONCE // (spins * len(order) * self.size))
         found = np.empty((spins, len(share), self.size, self.size), complex)
         for index in range(share.start // plane, -(-share.stop // plane)):
             folded = np.zeros((spins, plane, self.size, self.size), complex)
             phases = np.exp(2j * np.pi * index / mesh[0] * depths)
-            folded[:, reached] = np.add.reduceat(blocks * phases, starts, axis=1)
+            for rows in (slice(first, first + step) for first in range(0, self.size, step)):
+                folded[:, reached, rows] = np.add.reduceat(
+                    self.blocks[:, order, rows] * phases, starts, axis=1
+                )
             values = np.fft.ifft2(folded.reshape(spins, *mesh[1:], -1), axes=(1, 2), norm="forward")
             first, stop = max(share.start, index * plane), min(share.stop, (index + 1) * plane)
             wanted = values.reshape(folded.shape)[:, first - index * plane : stop - index * plane]

@@ -74,13 +74,14 @@ def read_wannier90(
         eigenvalues, projectors, kpoints, counts = _on_dft_mesh(runs, _share(points, comm))
     else:
         points, size = math.prod(mesh), cells * len(labels.order)
+        needed = BYTES_PER_ENTRY * len(runs) * -(-points // Team(comm).size) * size**2
         memory.require(
-            BYTES_PER_ENTRY * len(runs) * -(-points // Team(comm).size) * size**2,
+            needed,
             f"kmesh = {list(mesh)} with {size} orbitals",
             "use a coarser mesh" + (" or a smaller supercell" if cells > 1 else ""),
             memory_limit,
         )
-        if (hopping := load_hopping()) is None:
+        if (hopping := load_hopping(needed)) is None:
             raise InputError(
                 f"{source}: has no _hr.dat and no list of k-points that form a full mesh, so it cannot be "
                 "interpolated; remove kmesh, or run Wannier90 with write_hr = true"
@@ -167,12 +168,14 @@ def _check_pair(source: str, runs: list[_Run]) -> None:
             raise InputError(f"{source}: the two spins have different k-points; use one list, or set kmesh")
 
 
-def _hopping(runs: list[_Run], supercell: np.ndarray | None, limit: float | None) -> TightBinding | None:
+def _hopping(
+    runs: list[_Run], supercell: np.ndarray | None, limit: float | None, beside: float = 0.0
+) -> TightBinding | None:
     spins = [hopping for run in runs if (hopping := run.hopping())]
     if len(spins) < len(runs):
         return None
     hopping = TightBinding.stacked(spins)
-    return hopping if supercell is None else repeat_hopping(hopping, supercell, limit)
+    return hopping if supercell is None else repeat_hopping(hopping, supercell, limit, beside)
 
 
 def _on_dft_mesh(

@@ -6,6 +6,8 @@ import shlex
 from pathlib import Path
 
 from ldag import InputError
+from ldag.display import printable
+from ldag.interfaces.files import atomic
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -29,13 +31,15 @@ def main(args: argparse.Namespace) -> int:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for path, content in contents.items():
-            path.write_bytes(content)
+            if not path.exists():
+                with atomic(path) as temporary:
+                    temporary.write_bytes(content)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
-    print(f"Wrote {', '.join(path.name for path in contents)} to {folder}")
+    print(printable(f"Wrote {', '.join(path.name for path in contents)} to {folder}"))
     if folder / "input.toml" in contents:
         input_file, result = (shlex.quote(str(folder / name)) for name in ("input.toml", "result.h5"))
-        print(f"Next: ldag run {input_file} --output {result}")
+        print(printable(f"Next: ldag run {input_file} --output {result}"))
     return 0
 
 

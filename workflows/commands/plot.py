@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from ldag.workflows.plots import FORMATS, write_plots
-from ldag.workflows.results.report import to_stderr
+from ldag.workflows.results.report import to_stderr, to_stdout
 from ldag.workflows.stored.result_file import read_result
 
 
@@ -33,7 +33,7 @@ def main(args: argparse.Namespace) -> int:
     files, notes = write_plots(
         result, prefix, args.format, args.path, args.window, args.broadening, args.kmesh, to_stderr
     )
-    print("Wrote", ", ".join(map(str, files)), flush=True)
+    to_stdout(f"Wrote {', '.join(map(str, files))}")
     for note in notes:
         to_stderr(f"ldag: note: {note}")
     if not result.converged:

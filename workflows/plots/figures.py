@@ -19,6 +19,7 @@ from ldag.workflows.plots.bands import BandStructure
 from ldag.workflows.plots.dos import DensityOfStates
 from ldag.workflows.plots.fermi import FermiSurface, cuts
 from ldag.workflows.results.result import Result
+from ldag.workflows.stored.outputs import literal
 
 MOST_SHELLS = 6
 _MOST_CURVES, _MOST_MULTIPLETS = 10, 12
@@ -118,7 +119,7 @@ def dos_figure(dos: DensityOfStates, result: Result, unit: str) -> Figure:
             axes.plot(dos.energies, curves[..., 1].T, "k--", linewidth=0.9)[0].set_label("outside the shells")
         for color, label in enumerate(groups):
             lines = axes.plot(dos.energies, curves[..., 2 + color].T, color=f"C{color % 10}", linewidth=1.2)
-            lines[0].set_label(label)
+            lines[0].set_label(literal(label))
         axes.axhline(0, color="black", linewidth=0.6)
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set_title(title + (": spin ↑ above, ↓ below" if mirrored else ""), loc="left", fontsize="medium")
@@ -206,7 +207,7 @@ def multiplets_figure(shells: Sequence[tuple[str, ShellSolution]]) -> Figure:
         bars = left.bar(counts, shell.valences[counts], color=[f"C{count % 10}" for count in counts])
         left.bar_label(bars, fmt="%.3f", fontsize="x-small")
         left.set(xticks=counts, xlabel="electrons", ylabel="probability")
-        left.set_title(title, loc="left", fontsize="medium")
+        left.set_title(literal(title), loc="left", fontsize="medium")
         likeliest = [level for level in shell.multiplets[:_MOST_MULTIPLETS] if level.weight > 1e-4]
         levels = sorted(likeliest, key=lambda level: (level.electrons, level.energy))
         colors = [f"C{level.electrons % 10}" for level in levels]
@@ -220,7 +221,8 @@ def multiplets_figure(shells: Sequence[tuple[str, ShellSolution]]) -> Figure:
 
 
 def _term(level: Multiplet) -> str:
-    symbol = re.sub(r"^(\d+)([A-Z])(.*)$", r"$^{\1}\\mathrm{\2}_{\3}$", level.term).replace("_{}", "")
+    parts = re.fullmatch(r"(\d+)([A-Z])([\d/]*)", level.term)
+    symbol = parts.expand(r"$^{\1}\\mathrm{\2}_{\3}$").replace("_{}", "") if parts else literal(level.term)
     return f"{symbol or f'×{level.degeneracy}'}\n{level.electrons}"
 
 

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldag import Bands, InputError, memory
-from ldag.atom.spin import Spin
+from ldag import Bands, InputError
 from ldag.interfaces.material import FixedDensity
 from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.report.spectra import States
@@ -59,19 +58,14 @@ def _on_bands(source: Source, bands: Bands) -> Sample:
 
 def _from_hopping(source: Source, hopping: TightBinding, mesh: Mesh) -> Sample:
     count, dimensions = np.prod(mesh, dtype=float), max(1, sum(points > 1 for points in mesh))
-    # Both spins of H, a copy for the solution's spin, and the characters of two sets of states.
-    memory.require(100 * count * _size(source, hopping) ** 2, "this mesh", "use a smaller kmesh")
+    source.require_memory(count, "this mesh", "use a smaller kmesh")
     states = source.on_hamiltonian(hopping.on_mesh(mesh), np.full(int(count), 1 / count))
     return Sample(*states, float(count) ** (1 / dimensions), mesh=mesh)
 
 
-def _size(source: Source, hopping: TightBinding) -> int:
-    return hopping.size * (2 if source.spin is Spin.SPINOR and source.native is not Spin.SPINOR else 1)
-
-
 def _dense_mesh(source: Source, hopping: TightBinding) -> Mesh:
     """About equally fine along each axis that has any hopping."""
-    count = np.clip(_MOST_ENTRIES / _size(source, hopping) ** 2, 64, _MOST_KPOINTS)
+    count = np.clip(_MOST_ENTRIES / source.band_count**2, 64, _MOST_KPOINTS)
     extends = hopping.vectors[np.abs(hopping.blocks).max(axis=(0, 2, 3)) > 1e-9].any(axis=0)
     if not extends.any():
         return (1, 1, 1)

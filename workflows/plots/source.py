@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 
 import ldag
-from ldag import Bands, Model, fermi
+from ldag import Bands, Model, fermi, memory
 from ldag.atom.spin import Spin, spin_orbit
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Crystal
@@ -32,6 +32,8 @@ from ldag.workflows.shells import build_shells
 from ldag.workflows.stored.result_file import read_result
 
 _LEAST_SMEARING = 1e-6
+# Of H(k): both spins, a copy for the solution's spin, and the characters of two sets of states.
+_BYTES_PER_ENTRY = 100
 # A state with this share on the shells belongs in the picture. Filled ones need less, to take in the ligands.
 _SHELL_CHARACTER, _LIGAND_CHARACTER = 0.3, 0.1
 
@@ -100,7 +102,20 @@ class Source:
         steps = np.eye(3, dtype=int)
         blocks = np.array([[self.model.levels, *[np.diag(-self.model.half_bandwidth / 6)] * 6]], complex)
         cubic = TightBinding(np.vstack([[0, 0, 0], steps, -steps]), blocks)
-        return cubic if self.supercell is None else repeat_hopping(cubic, self.supercell, None)
+        return cubic if self.supercell is None else repeat_hopping(cubic, self.supercell, self._memory_limit)
+
+    @property
+    def band_count(self) -> int:
+        """Of the real-space Hamiltonian, with the solution's type of spin."""
+        assert self.hopping is not None
+        return self.hopping.size * (2 if self.spin is Spin.SPINOR and self.native is not Spin.SPINOR else 1)
+
+    def require_memory(self, kpoints: float, what: str, remedy: str) -> None:
+        memory.require(_BYTES_PER_ENTRY * kpoints * self.band_count**2, what, remedy, self._memory_limit)
+
+    @property
+    def _memory_limit(self) -> float:
+        return max(self.result.input.solver.get("memory_limit", 0), memory.DEFAULT_LIMIT)
 
     @cached_property
     def fermi_energy(self) -> float:
@@ -135,6 +150,7 @@ class Source:
 
     def on_kpoints(self, kpoints: np.ndarray) -> tuple[States, States]:
         assert self.hopping is not None
+        self.require_memory(len(kpoints), f"drawing {self.band_count} bands", "solve a smaller cell")
         return self.on_hamiltonian(self.hopping.on(kpoints), np.full(len(kpoints), 1 / len(kpoints)))
 
     def quasiparticles_at(self, kpoints: np.ndarray) -> States:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ldag import Progress
+from ldag.display import printable
 from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED
 from ldag.workflows.results.result import Result
 
@@ -18,7 +19,11 @@ _MISLEADING = 2.0  # The diagonal of Z hides a heavy state if it is this many ti
 
 
 def to_stderr(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def to_stdout(line: str) -> None:
+    print(printable(line), flush=True)
 
 
 def progress_line(step: Progress) -> str:
@@ -54,7 +59,7 @@ def summary(result: Result) -> str:
     if export := numbers.get("export"):
         lines += ["", f"Exported to {', '.join(export['files'])}"]
         lines.append(_quantity("energy correction", export["energy_correction"], "eV"))
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))
 
 
 def phase_name(phase: str, gap: float | None) -> str:
@@ -161,6 +166,7 @@ def _orbitals(shell: Numbers, names: Sequence[str], with_Z: bool) -> list[str]:
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     """Names to the left and the rest to the right, in columns that grow with what they hold."""
+    rows = [list(map(printable, row)) for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return [
         f"  {name:{max(first, 14)}}"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ldag import Solution
-from ldag.display import brief
+from ldag.display import brief, printable
 from ldag.interfaces.material import Material, Selection
 from ldag.solution import BandEdges
 from ldag.workflows.input import Input
@@ -96,7 +96,7 @@ class Result:
     def _repr_html_(self) -> str:
         from ldag.workflows.results.report import summary
 
-        lines = [summary(self), *(f"\nWarning: {warning}" for warning in self.warnings)]
+        lines = [summary(self), *(f"\nWarning: {printable(warning)}" for warning in self.warnings)]
         return '<pre style="white-space:pre-wrap">' + escape("\n".join(lines)) + "</pre>"
 
 

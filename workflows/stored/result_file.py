@@ -11,9 +11,10 @@ import numpy as np
 
 from ldag import InputError, ShellSolution, Solution, Start
 from ldag.arrays import dagger
-from ldag.interfaces.files import PathLike, atomic
-from ldag.interfaces.hdf5 import RESULT_FORMAT, read_material, write_material
+from ldag.interfaces.files import PathLike
+from ldag.interfaces.hdf5 import RESULT_FORMAT, read_material, storable, write_material
 from ldag.interfaces.hdf5.nodes import Node, open_hdf5
+from ldag.interfaces.hdf5.writing import new_hdf5
 from ldag.interfaces.material import Material, Selection
 from ldag.solution import BandEdges, Correlations, Energy, Multiplet, OtherPhase
 from ldag.workflows.input import check_tables
@@ -27,10 +28,8 @@ T = TypeVar("T")
 
 def write_result(path: PathLike, result: Result) -> None:
     """Write the whole file, or leave `path` as it was."""
-    import h5py
-
     summary, solution, input = result.to_dict(), result.solution, result.input
-    with atomic(path) as temporary, h5py.File(temporary, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         file["json"] = json.dumps(summary)
         _write_tree(file, summary)
@@ -64,12 +63,12 @@ def _write_tree(group: Any, entries: Mapping[str, Any]) -> None:
         elif isinstance(value, list) and np.array(value).dtype == object:
             group[name] = np.array(value, float)
         elif value is not None:
-            group[name] = value
+            group[name] = storable(value)
 
 
-def read_start(path: PathLike) -> Start:
+def read_start(path: PathLike, memory_limit: float | None = None) -> Start:
     """Only what a restart needs."""
-    with _opened(path) as root:
+    with _opened(path, memory_limit) as root:
         return _start(root)
 
 
@@ -84,8 +83,8 @@ def read_result(path: PathLike) -> Result:
         )
         groups = [root["shells"][str(number + 1)] for number in range(len(summary["shells"]))]
         shells = list(zip(summary["shells"], groups, strict=True))
-        material = read_material(root["bands"].entry) if "bands" in root else None
-        density_matrix = _in_band_basis(_array(root["density_matrix"]), material) if material else None
+        material = read_material(root["bands"]) if "bands" in root else None
+        density_matrix = _in_band_basis(root["density_matrix"].values(), material) if material else None
         solution = _rebuilt(
             Solution,
             summary,
@@ -104,8 +103,8 @@ def read_result(path: PathLike) -> Result:
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[Node]:
-    with open_hdf5(path, np.inf) as root:
+def _opened(path: PathLike, memory_limit: float | None = None) -> Iterator[Node]:
+    with open_hdf5(path, memory_limit, own=True) as root:
         if (kind := root.attribute("format")) is None or kind.texts() != [FORMAT]:
             raise InputError(f"{path}: is not a result of ldag; give a file that `ldag run --output` wrote")
         root.check_version(FORMAT_VERSION)
@@ -120,23 +119,23 @@ def _opened(path: PathLike) -> Iterator[Node]:
 def _start(root: Node) -> Start:
     group = root["start"]
     shells = [group[str(number + 1)] for number in range(len(group.keys()))]
-    return Start(*(tuple(_array(shell[name]) for shell in shells) for name in ("R", "shift")))
+    return Start(*(tuple(shell[name].values() for shell in shells) for name in ("R", "shift")))
 
 
 def _band_edges(group: Node) -> BandEdges:
-    return BandEdges(*(float(_array(group[f.name])) for f in fields(BandEdges)))
+    return BandEdges(*(float(group[f.name].values()) for f in fields(BandEdges)))
 
 
 def _shell(numbers: Mapping[str, Any], group: Node) -> ShellSolution:
     table = group["multiplets"]
     columns = [
-        table[f.name].texts() if f.type is str else _array(table[f.name]).tolist() for f in fields(Multiplet)
+        table[f.name].texts() if f.type is str else table[f.name].values().tolist() for f in fields(Multiplet)
     ]
     multiplets = tuple(Multiplet(*row) for row in zip(*columns, strict=True))
     return _rebuilt(
         ShellSolution,
         numbers,
-        **{name: _array(group[name]) for name in _MATRICES},
+        **{name: group[name].values() for name in _MATRICES},
         equivalent_to=numbers["equivalent_to"] and numbers["equivalent_to"] - 1,
         _multiplets=lambda: multiplets,
         harmonics=_harmonics(group),
@@ -149,7 +148,7 @@ def _site(numbers: Mapping[str, Any], group: Node) -> Selection:
 
 
 def _harmonics(group: Node) -> np.ndarray | None:
-    return _array(group["harmonics"]) if "harmonics" in group else None
+    return group["harmonics"].values() if "harmonics" in group else None
 
 
 def _rebuilt(kind: type[T], numbers: Mapping[str, Any], **given: Any) -> T:
@@ -163,10 +162,6 @@ def _in_band_basis(density_matrix: np.ndarray, material: Material) -> np.ndarray
     if material.eigenvectors is None:
         return density_matrix
     return replace(material, eigenvectors=dagger(material.eigenvectors)).in_file_basis(density_matrix)
-
-
-def _array(node: Node) -> np.ndarray:
-    return np.asarray(node.entry[()])
 
 
 def _text(node: Node) -> str:

@@ -1,0 +1,153 @@
+"""A full disk, a read-only file, the memory limit and absurd input end in one line, and nothing is lost."""
+
+import gzip
+import shutil
+import subprocess
+import sys
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+
+from ldag import InputError, memory
+from ldag.interfaces import read_hdf5, read_wannier90
+from ldag.workflows import read_result, run
+
+MODEL = """
+[bands]
+model = "cubic"
+electrons = 1
+kmesh = [6, 6, 6]
+smearing = 0.1
+[[shell]]
+orbitals = [1]
+interaction = "kanamori"
+U = 1
+"""
+# To a process, a limit on the size of its files is a disk that fills up.
+WITH_ROOM = """
+import resource, sys
+import matplotlib.figure
+from ldag.workflows.cli import main
+sys.dont_write_bytecode = True
+for room in sys.argv[1].split(","):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(room), resource.RLIM_INFINITY))
+    status = main(sys.argv[2:])
+sys.exit(status)
+"""
+
+
+@pytest.fixture
+def solved(ldag_command, tmp_path):
+    (tmp_path / "input.toml").write_text(MODEL)
+    assert ldag_command("run", "input.toml", "--output", "result.h5").status == 0
+    return tmp_path / "result.h5"
+
+
+def with_room(sizes, *words, stdout=subprocess.PIPE):
+    pytest.importorskip("resource")
+    command = [sys.executable, "-c", WITH_ROOM, ",".join(map(str, sizes)), *words]
+    return subprocess.run(command, stdout=stdout, stderr=subprocess.PIPE, text=True)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_a_full_disk_leaves_the_earlier_result(solved, tmp_path):
+    before, size = contents(tmp_path), solved.stat().st_size
+    sizes = [0, 100, *range(3000, size, size // 6), size - 1]
+    outcome = with_room(sizes, "run", "input.toml", "--output", "result.h5")
+    assert outcome.returncode == 2 and "Traceback" not in outcome.stderr
+    assert outcome.stderr.count("result.h5: cannot be written: File too large; make room") == len(sizes)
+    assert contents(tmp_path) == before
+
+
+def test_an_example_can_be_written_again_once_there_is_room(ldag_command):
+    assert with_room([2000], "example", "srvo3", "folder").returncode == 2
+    assert ldag_command("example", "srvo3", "folder").status == 0
+
+
+def test_a_full_disk_under_standard_output(solved, tmp_path):
+    with open(tmp_path / "printed", "w") as file:
+        outcome = with_room([10], "run", "input.toml", "--json", stdout=file)
+    assert outcome.returncode == 2
+    assert outcome.stderr.splitlines()[-1].startswith("ldag: error: the output: cannot be written")
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("result.h5", ["run", "input.toml", "--output", "result.h5"]),
+        ("result.dos.png", ["plot", "result.h5"]),
+        ("sweep.png", ["sweep", "input.toml", "U", 0, 1]),
+    ],
+)
+def test_a_read_only_file_is_kept(solved, ldag_command, tmp_path, name, words):
+    path = tmp_path / name
+    path.write_bytes(kept := solved.read_bytes() + b"kept")
+    path.chmod(0o444)
+    outcome = ldag_command(*words)
+    assert (outcome.status, path.read_bytes()) == (2, kept)
+    assert outcome.err.startswith(f"ldag: error: {name}: is read-only")
+
+
+@pytest.mark.parametrize(
+    "entry", ["json", "density_matrix", "start/1/R", "shells/1/multiplets/weight", "bands/projectors"]
+)
+def test_a_small_result_cannot_claim_a_huge_array(solved, entry):
+    with h5py.File(solved, "r+") as file:
+        del file[entry]
+        file.create_dataset(entry, (1, 10**5, 10**4, 10**4), float, chunks=(1, 1, 10, 10))
+    with pytest.raises(memory.TooLargeError, match=f"result.h5: {entry} needs"):
+        read_result(solved)
+
+
+def test_a_sound_result_opens_whatever_its_size(solved, monkeypatch):
+    monkeypatch.setattr(memory, "DEFAULT_LIMIT", 1000)
+    assert read_result(solved).density_matrix.shape == (1, 216, 1, 1)
+
+
+def test_the_arrays_of_a_file_share_the_limit(model, tmp_path):
+    run(model(bands={"model": "cubic", "kmesh": [10] * 3, "smearing": 0.1}), output=tmp_path / "a.h5")
+    kpoints = 4 * 8 * 3 * 1000  # the largest array, with its copies
+    with pytest.raises(InputError, match="bands/kpoints needs"):
+        read_hdf5(tmp_path / "a.h5", memory_limit=1.1 * kpoints)
+    assert len(read_hdf5(tmp_path / "a.h5", memory_limit=2 * kpoints).bands.weights) == 1000
+
+
+def test_a_compressed_file_is_not_unpacked_beyond_the_limit(solved, tmp_path):
+    with gzip.open(tmp_path / "a.h5.gz", "wb") as packed, solved.open("rb") as file:
+        shutil.copyfileobj(file, packed)
+        packed.write(bytes(3 * 2**20))
+    assert read_result(tmp_path / "a.h5.gz").converged
+    with pytest.raises(InputError, match="unpacking it needs"):
+        read_hdf5(tmp_path / "a.h5.gz", memory_limit=2**20)
+
+
+def test_a_supercell_is_read_within_its_limit_or_refused(srvo3):
+    def read(megabytes):
+        options = {"electrons": 1, "kmesh": [1, 1, 1], "supercell": [4, 4, 4]}
+        return read_wannier90(srvo3.parent / "srvo3_t2g", memory_limit=megabytes * 2**20, **options)
+
+    with pytest.raises(memory.TooLargeError):
+        read(18)
+    tracemalloc.start()
+    try:
+        folded = read(36).bands.eigenvalues
+        assert tracemalloc.get_traced_memory()[1] < 36 * 2**20
+    finally:
+        tracemalloc.stop()
+    plain = read_wannier90(srvo3.parent / "srvo3_t2g", electrons=1, kmesh=[4, 4, 4]).bands.eigenvalues
+    np.testing.assert_allclose(folded.ravel(), np.sort(plain, axis=None), atol=1e-10)
+
+
+def test_a_negative_number_may_have_any_form(solved, ldag_command, tmp_path):
+    assert ldag_command("sweep", "input.toml", "field", "-1e-1", "-.5E-1", "--points", 2).status == 0
+    assert [line.split(",")[0] for line in (tmp_path / "sweep.csv").read_text().splitlines()[1:]] == [
+        "-0.1",
+        "-0.05",
+    ]
+    assert "lower and then a higher" in ldag_command("plot", "result.h5", "--window", "-1e-1", "-2.").err
+    assert "invalid number value: '-inf'" in ldag_command("sweep", "input.toml", "U", "-inf", 0).err
