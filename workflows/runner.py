@@ -19,6 +19,12 @@ from ldag.workflows.results.result import Result
 from ldag.workflows.stored.destinations import check_destination
 
 
+class UnsavedError(InputError):
+    """The run has its `result`, but a file could not be written."""
+
+    result: Result
+
+
 def run(
     source: Source,
     *,
@@ -55,7 +61,12 @@ def run(
         result = _one_shot(input, restart, log, comm)
 
     if output or export:
-        extra: Any = on_first(comm, partial(_saved, collected(result), output, export, export_to))
+        try:
+            extra: Any = on_first(comm, partial(_saved, collected(result), output, export, export_to))
+        except InputError as error:
+            unsaved = UnsavedError(error)
+            unsaved.result = result
+            raise unsaved from None
         result = replace(result, extra=comm.bcast(extra) if comm else extra)
     if checkpoint and result.converged:
         checkpoint.unlink(missing_ok=True)
@@ -82,7 +93,7 @@ def _one_shot(input: Input, restart: Path | None, log: Log | None, comm: Any) ->
     if restart:
         from ldag.workflows.stored.result_file import read_start
 
-        start = read_start(restart)
+        start = read_start(restart, input.solver.get("memory_limit"))
     problem = build_problem(input, comm=comm)
     if start:
         _check_restart(start, problem, restart)

@@ -12,7 +12,8 @@ import pytest
 
 from ldag import InputError, memory
 from ldag.interfaces import read_hdf5, read_wannier90
-from ldag.workflows import read_result, run
+from ldag.workflows import read_result, run, sweep
+from ldag.workflows.input import read_input
 
 MODEL = """
 [bands]
@@ -62,6 +63,15 @@ def test_a_full_disk_leaves_the_earlier_result(solved, tmp_path):
     assert outcome.returncode == 2 and "Traceback" not in outcome.stderr
     assert outcome.stderr.count("result.h5: cannot be written: File too large; make room") == len(sizes)
     assert contents(tmp_path) == before
+    assert outcome.stdout.count("Converged in") == len(sizes)
+
+
+def test_a_sweep_goes_on_once_there_is_room(solved, ldag_command, tmp_path):
+    words = ["sweep", "input.toml", "U", "0", "1", "--points", "5"]
+    assert "sweep.journal: cannot be written" in with_room([4000], *words).stderr
+    outcome = ldag_command(*words)
+    assert outcome.status == 0 and "Resuming" in outcome.err
+    assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 6
 
 
 def test_an_example_can_be_written_again_once_there_is_room(ldag_command):
@@ -104,6 +114,14 @@ def test_a_small_result_cannot_claim_a_huge_array(solved, entry):
         read_result(solved)
 
 
+def test_a_restart_is_read_within_the_limit_of_the_input(solved, model):
+    with h5py.File(solved, "r+") as file:
+        del file["start/1/R"]
+        file.create_dataset("start/1/R", (1, 2000, 2000), float, chunks=(1, 10, 10))
+    with pytest.raises(memory.TooLargeError, match="start/1/R needs"):
+        run(model(solver={"memory_limit": 0.01}), restart=solved)
+
+
 def test_a_sound_result_opens_whatever_its_size(solved, monkeypatch):
     monkeypatch.setattr(memory, "DEFAULT_LIMIT", 1000)
     assert read_result(solved).density_matrix.shape == (1, 216, 1, 1)
@@ -141,6 +159,45 @@ def test_a_supercell_is_read_within_its_limit_or_refused(srvo3):
         tracemalloc.stop()
     plain = read_wannier90(srvo3.parent / "srvo3_t2g", electrons=1, kmesh=[4, 4, 4]).bands.eigenvalues
     np.testing.assert_allclose(folded.ravel(), np.sort(plain, axis=None), atol=1e-10)
+
+
+ABSURD = {
+    "dotted key": ".".join("a" * 3000) + " = 1",
+    "dotted table": "[" + " . ".join(['"a"', "'b'"] * 100_000) + "]",
+    "dotted inline key": "J = {" + ".".join("a" * 100_000) + " = 1}",
+    "nested lists": "J = " + "[" * 300 + "]" * 300,
+    "deeper lists": "J = " + "[" * 5000 + "]" * 5000,
+    "nested tables": "J = " + "{a.a.a.a.a.a.a.a = " * 200 + "1" + "}" * 200,
+    "long key": "a" * 100_000 + " = 1",
+    "long key twice": f"[{'a' * 100_000}]\n" * 2,
+    "long number": "J = " + "1" * 5000,
+    "long hexadecimal": "J = [0x" + "f" * 5000 + "]",
+    "open quotes": "J = " + '"\\' * 100_000,
+}
+
+
+@pytest.mark.parametrize("name", ABSURD)
+def test_an_absurd_line_is_refused_in_a_short_one(ldag_command, tmp_path, name):
+    (tmp_path / "input.toml").write_text(MODEL + ABSURD[name])
+    outcome = ldag_command("run", "input.toml")
+    assert outcome.status == 2 and outcome.err.startswith("ldag: error: input.toml: ")
+    assert len(outcome.err) < 400
+
+
+def test_dots_in_a_comment_or_a_name_are_no_key(tmp_path):
+    dots = ".".join("a" * 40)
+    (tmp_path / "input.toml").write_text(f'# {dots}\n[bands]\nhdf5 = "{dots}"\n' + MODEL[MODEL.index("[[") :])
+    assert read_input(tmp_path / "input.toml").bands.hdf5.name == dots
+
+
+def test_an_absurd_key_to_sweep_and_a_table_within_itself_are_refused(model):
+    tables = model()
+    for key in ("levels" + ".1" * 3000, "shell." + "1" * 5000 + ".U"):
+        with pytest.raises(InputError, match="too long"):
+            sweep(tables, key, [0.0])
+    tables["solver"]["field"] = tables
+    with pytest.raises(InputError, match="nested over"):
+        run(tables)
 
 
 def test_a_negative_number_may_have_any_form(solved, ldag_command, tmp_path):

@@ -202,3 +202,18 @@ def test_two_continuous_transitions_lie_at_the_same_places_both_ways(model):
     assert phases == ["metal", "orbital-selective", "mott", "mott", "orbital-selective", "metal"]
     narrow, wide, wide_back, narrow_back = (transition.value for transition in found.transitions)
     assert (narrow_back, wide_back) == pytest.approx((narrow, wide), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("key", "ratios", "levels", "widths"),
+    [
+        ("levels.1", {"levels.2": -1}, [[0.5, 0], [0, -0.5]], 1),
+        ("levels.1.2", {}, [[0, 0.5], [0.5, 0]], 1),
+        ("half_bandwidth.2", {}, [[0, 0], [0, 0]], (1, 0.5)),
+    ],
+)
+def test_an_entry_that_a_model_only_implies_can_be_swept(model, key, ratios, levels, widths):
+    tables = model(2)
+    del tables["bands"]["levels"]
+    bands = Parameter(read_input(tables), key, ratios).input_at(0.5).bands
+    assert (bands.levels.tolist(), bands.half_bandwidth) == (levels, widths)

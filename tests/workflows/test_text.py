@@ -105,3 +105,16 @@ def test_text_that_hdf5_cannot_hold_does_not_cost_the_result(model, tmp_path):
     write_result(tmp_path / "a.h5", replace(result, extra={"warnings": [note]}))
     stored = read_result(tmp_path / "a.h5")
     assert stored.warnings == [note] and summary(stored) == summary(result)
+
+
+def test_a_label_is_drawn_in_the_legend_of_a_sweep(ldag_command, tmp_path):
+    with h5py.File(tmp_path / "bands.h5", "w") as file:
+        file.attrs["electrons"] = 2
+        file["eigenvalues"] = np.linspace(-1, 1, 8)[None, :, None] * [1, 2]
+        file["projectors"], file["weights"] = np.tile(np.eye(2), (1, 8, 1, 1)), np.full(8, 1 / 8)
+        file.update(
+            {"orbitals/site": ["V$_$", "V$^$"], "orbitals/name": ["s"] * 2, "orbitals/aliases": ["V"] * 2}
+        )
+    (tmp_path / "input.toml").write_text(INPUT)
+    assert ldag_command("sweep", "input.toml", "U", 0.2, 0.5, "--points", 2).status == 0
+    assert (tmp_path / "sweep.png").stat().st_size > 10_000

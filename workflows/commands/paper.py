@@ -7,7 +7,7 @@ from pathlib import Path
 from ldag import InputError
 from ldag.interfaces.files import check_writable
 from ldag.workflows.paper import EXHIBITS, files_of, write
-from ldag.workflows.results.report import to_stderr
+from ldag.workflows.results.report import to_stderr, to_stdout
 
 QUIET_SECONDS = 5.0
 
@@ -48,7 +48,7 @@ def main(args: argparse.Namespace) -> int:
                 to_stderr(f"      {len(rows)} points so far")
                 shown = time.monotonic()
         write(args.folder, name, rows)
-        print("Wrote", " and ".join(map(str, files_of(args.folder, name))), flush=True)
+        to_stdout("Wrote " + " and ".join(map(str, files_of(args.folder, name))))
         if not all(row.get("converged", True) for row in rows):
             failed.append(f"{name}.csv")
     if failed:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ldag.interfaces import mpi
 from ldag.workflows.results.report import summary, to_stderr
-from ldag.workflows.runner import run
+from ldag.workflows.results.result import Result
+from ldag.workflows.runner import UnsavedError, run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,21 +28,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    with redirect_stdout(sys.stderr):  # Whatever a library prints must not end up in the JSON.
-        result = run(
-            args.input,
-            output=args.output,
-            restart=args.restart,
-            export=args.export,
-            export_to=args.export_to,
-            log=to_stderr,
-            comm=mpi.world(),
-        )
-    print(json.dumps(result.to_dict(), allow_nan=False) if args.json else "\n" + summary(result), flush=True)
-    for warning in result.warnings:
-        to_stderr(f"ldag: warning: {warning}")
+    try:
+        with redirect_stdout(sys.stderr):  # Whatever a library prints must not end up in the JSON.
+            result = run(
+                args.input,
+                output=args.output,
+                restart=args.restart,
+                export=args.export,
+                export_to=args.export_to,
+                log=to_stderr,
+                comm=mpi.world(),
+            )
+    except UnsavedError as error:
+        _print(error.result, args.json)
+        raise
+    _print(result, args.json)
     if args.output:
         to_stderr(f"Wrote {args.output}")
     if not result.converged:
         to_stderr("ldag: error: the solution did not converge; its numbers are not a result")
     return 0 if result.converged else 1
+
+
+def _print(result: Result, as_json: bool) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else "\n" + summary(result), flush=True)
+    for warning in result.warnings:
+        to_stderr(f"ldag: warning: {warning}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces import mpi
-from ldag.workflows.results.report import to_stderr
+from ldag.workflows.results.report import to_stderr, to_stdout
 from ldag.workflows.sweeps import output_files, sweep
 from ldag.workflows.sweeps.points import Sweep, Transition
 
@@ -79,11 +79,12 @@ def main(args: argparse.Namespace) -> int:
                 comm=mpi.world(),
             )
     except KeyboardInterrupt:
-        to_stderr(f"\nThe finished points are in {args.output}. Run the same command to go on.")
+        to_stderr("")
+        to_stderr(f"The finished points are in {args.output}. Run the same command to go on.")
         raise
     for transition in sorted(found.transitions, key=lambda transition: transition.value):
-        print(_described(found, transition))
-    print("Wrote", ", ".join(str(path) for name, path in files.items() if name != "journal"), flush=True)
+        to_stdout(_described(found, transition))
+    to_stdout("Wrote " + ", ".join(str(path) for name, path in files.items() if name != "journal"))
     _warn(found)
     if failed := [f"{point.value:g}" for point in found.points if not point.converged]:
         to_stderr(f"ldag: error: did not converge at {found.key} = {', '.join(failed)}")

@@ -10,12 +10,13 @@ import numpy as np
 
 from ldag import InputError
 from ldag.display import brief
+from ldag.interfaces.files.refusals import located
 from ldag.workflows.input import bands, dft, shell, solver
 from ldag.workflows.input.bands import BandsInput
 from ldag.workflows.input.dft import DFTInput
 from ldag.workflows.input.shell import ShellInput
 from ldag.workflows.input.table import Table
-from ldag.workflows.input.text import read_toml
+from ldag.workflows.input.text import DEEPEST, TOO_DEEP, read_toml
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -66,7 +67,9 @@ def read_input(source: Source) -> Input:
 def check_tables(given: Mapping[str, Any], path: Path | None = None, text: str | None = None) -> Input:
     """Check tables that come, or once came, from the file `path`."""
     name, folder = _name(path), path.parent if path else Path()
-    top = Table(_plain(given), name, TABLES, _HOME_OF_KEY)
+    with located(name):
+        plain = _plain(given)
+    top = Table(plain, name, TABLES, _HOME_OF_KEY)
     tables = top.raw
     if isinstance(tables.get("shell"), dict):  # [shell] in place of [[shell]]
         tables["shell"] = [tables["shell"]]
@@ -102,12 +105,14 @@ def _name(path: Path | None) -> str:
     return str(path) if path else "the input"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, depth: int = 0) -> Any:
     """A copy in the types that TOML gives, so that a dictionary may hold arrays, tuples and paths."""
+    if depth > DEEPEST:
+        raise InputError(TOO_DEEP)
     if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: _plain(entry, depth + 1) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [_plain(entry) for entry in value]
+        return [_plain(entry, depth + 1) for entry in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value

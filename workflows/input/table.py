@@ -23,9 +23,9 @@ class Table:
                 continue
             if elsewhere and key in elsewhere:
                 raise self.refusal(f"the key {key!r} belongs in {elsewhere[key]}; move it there")
-            meant = suggestion(str(key), keys)
+            meant = suggestion(key, keys) if isinstance(key, str) else None
             remedy = f"did you mean {meant!r}?" if meant else f"the keys are {', '.join(keys)}"
-            raise self.refusal(f"unknown key {key!r}; {remedy}")
+            raise self.refusal(f"unknown key {_shown(key)}; {remedy}")
 
     def __contains__(self, key: str) -> bool:
         return key in self.raw
@@ -62,5 +62,8 @@ class Table:
 
 
 def _shown(value: Any) -> str:
-    shown = repr(value)
+    try:
+        shown = repr(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits.
+        return "a huge number"
     return shown if len(shown) <= 60 else shown[:57] + "..."

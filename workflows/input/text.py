@@ -9,6 +9,8 @@ from typing import Any
 from ldag import InputError
 
 LARGEST_FILE = 16 * 2**20
+DEEPEST = 16  # tables and lists within one another. A tensor in a [[shell]] takes 7.
+TOO_DEEP = f"tables or lists are nested over {DEEPEST} deep; remove the extra brackets"
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -19,6 +21,10 @@ _MARKS = (
 )
 _BOOLEAN = re.compile(r"^([ \t]*[\w.-]+[ \t]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
 _QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S\n]""")  # such as a no-break space
+
+# tomllib's time and memory grow as the square of a key's parts. The rest steps over text and comments.
+_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"({_PART}(?: *+\. *+{_PART}){{{DEEPEST}}})|{_PART}|[#\"].*")
 
 # What to say about a line that TOML refuses, by the first pattern found in it.
 _HINTS = (
@@ -42,9 +48,14 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
         raise InputError(f"{path} is not a text file; give the TOML input (`ldag init` writes one)")
     text = _QUOTED_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
     text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), text)
+    if long := next((match for match in _LONG_KEY.finditer(text) if match[1]), None):
+        line = text.count("\n", 0, long.start()) + 1
+        raise InputError(f"{path}: line {line}: a key has over {DEEPEST} dotted parts; write key = value")
     try:
         tables = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{path}: {TOO_DEEP}") from None
+    except ValueError as error:
         raise InputError(f"{path}: {_explain(str(error), text)}") from None
     if not tables:
         raise InputError(f"{path} is empty; `ldag example srvo3 FOLDER` writes an input to start from")
@@ -76,7 +87,7 @@ def _decode(data: bytes) -> str:
 def _explain(message: str, text: str) -> str:
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
     if not place:
-        return f"not valid TOML: {message}"
+        return f"not valid TOML: {message.partition(';')[0]}"  # The rest is advice for a programmer.
     lines = text.split("\n")
     number = int(place[1]) if place[1] else text.rstrip().count("\n") + 1
     line = lines[number - 1].strip()
@@ -87,4 +98,4 @@ def _explain(message: str, text: str) -> str:
         hint = next(
             (hint for pattern, hint in _HINTS if re.search(pattern, line[:200].split("#")[0])), fallback
         )
-    return f"line {number}, {line[:60]!r}: {message[: place.start()].lower()}; {hint}"
+    return f"line {number}, {line[:60]!r}: {message[: place.start()].lower()[:100]}; {hint}"

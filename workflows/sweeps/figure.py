@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ldag.workflows.results.report import by_orbital
-from ldag.workflows.stored.outputs import save_figure
+from ldag.workflows.stored.outputs import literal, save_figure
 from ldag.workflows.sweeps.points import Point, Sweep
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -37,7 +37,7 @@ def draw(path: Path, sweep: Sweep) -> None:
         curves = _distinct([quantities(point) for point in points])
         for color, (label, values) in enumerate(curves.items()):
             _plot(axes, sweep, dict(zip(points, values, strict=True)), f"C{color % 10}")
-            axes.plot([], [], color=f"C{color % 10}", label=label)
+            axes.plot([], [], color=f"C{color % 10}", label=literal(label))
         for crossing in (found for found in sweep.transitions if found.kind == "crossing"):
             axes.axvline(crossing.value, color="0.6", linewidth=0.8, zorder=0)
         if 1 < len(curves) <= _MOST_LABELS:

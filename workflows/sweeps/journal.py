@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ldag import InputError, Start
-from ldag.interfaces.files import atomic
+from ldag.interfaces.files import atomic, unwritten
 from ldag.workflows.sweeps.points import Point
 
 FORMAT, FORMAT_VERSION = "ldag sweep journal", 1
@@ -47,15 +47,18 @@ class Journal:
                 temporary.write_text("".join(f"{line}\n" for line in self._lines), "ascii")
             self._appending = True
         point = solve()
-        with self.path.open("a", encoding="ascii") as file:
-            file.write(_encoded(point, kind) + "\n")
+        try:
+            with self.path.open("a", encoding="ascii") as file:
+                file.write(_encoded(point, kind) + "\n")
+        except OSError as error:
+            raise unwritten(self.path, error) from None
         return point
 
     def _check_header(self, line: str) -> None:
         try:
             header = json.loads(line)
             ours, newer = header["format"] == FORMAT, header["format_version"] > FORMAT_VERSION
-        except (ValueError, TypeError, KeyError):
+        except (ValueError, TypeError, KeyError, RecursionError):
             ours = newer = False
         if not ours:
             raise InputError(f"{self.path}: is not the journal of a sweep; remove it, or name another output")
@@ -81,5 +84,5 @@ def _decoded(line: str, value: float, kind: str) -> Point | None:
         if entry["kind"] != kind or not np.isclose(entry["value"], value, rtol=1e-12, atol=0):
             return None
         return Point(value, entry["summary"], Start(R, shifts), densities)
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, RecursionError):
         return None

@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ldag import InputError
 from ldag.workflows.input import TABLES, Input
 from ldag.workflows.input.kinds import suggestion
 
 _EXCLUDES = {"electrons": "fermi_energy", "fermi_energy": "electrons"}
+_LONGEST_KEY = 100  # characters
 
 Place = tuple[str | int, ...]  # keys and list indices, from the top of the input
 
@@ -28,12 +31,27 @@ class Parameter:
                 if place in seen:
                     raise InputError(f"{seen[place]} and {key} set the same number; name it once")
                 seen[place] = key
-                tables = _replaced(tables, place, number, key)
+                tables = _replaced(self._spelt_out(tables, place), place, number, key)
         return self.input.with_tables(tables)
+
+    def _spelt_out(self, tables: dict[str, Any], place: Place) -> dict[str, Any]:
+        """With an entry at `place` where a model implies one: its levels, or each orbital's bandwidth."""
+        model = self.input.bands
+        if model is None or model.levels is None or place[1] not in ("levels", "half_bandwidth"):
+            return tables
+        name, axes, size = str(place[1]), len(place) - 2, len(model.levels)
+        value = tables["bands"].get(name, 0.0 if name == "levels" else model.half_bandwidth)
+        if axes and not isinstance(value, list):
+            value = [value] * size
+        if axes == 2 and name == "levels" and not isinstance(value[0], list):
+            value = np.diag(value).tolist()
+        return tables | {"bands": tables["bands"] | {name: value}}
 
 
 def _places(tables: Mapping[str, Any], key: str) -> list[Place]:
     """Where a key such as U, shell.2.U or levels.1.2 points. A shell's key alone means every shell."""
+    if len(key) > _LONGEST_KEY:
+        raise InputError(f"cannot sweep {key[:40]}…: it is too long; name a number, as in U or shell.2.J")
     words = [word for word in re.split(r"[.\[\],\s]+", key) if word] or [""]
     table = words.pop(0) if words[0] in TABLES and len(words) > 1 else None
     shells = range(len(tables["shell"]))
