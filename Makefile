@@ -2,10 +2,11 @@
 PYTHON ?= python3
 DEMO_ENV := .venv-demo
 TEST_ENV := .venv-test
+OLDEST_ENV := .venv-oldest
 BENCHMARK_ENV := .venv-benchmark
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint check-charge benchmark clean
+.PHONY: demo test test-oldest lint check-charge benchmark clean
 
 demo: $(DEMO_ENV)/installed
 	rm -rf build/demo
@@ -15,6 +16,10 @@ demo: $(DEMO_ENV)/installed
 test: $(TEST_ENV)/installed
 	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" $(MAKE) --no-print-directory lint
 	PATH="$(CURDIR)/$(TEST_ENV)/bin:$$PATH" $(ONE_THREAD) $(TEST_ENV)/bin/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+
+# The tests on the lowest versions that pyproject.toml allows. GPAW is left out: it needs a newer ASE, and a build.
+test-oldest: $(OLDEST_ENV)/installed
+	$(ONE_THREAD) $(OLDEST_ENV)/bin/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 # The full-size charge loops of the reference data, which take too long for `make test`.
 check-charge: $(TEST_ENV)/installed
@@ -39,10 +44,16 @@ $(TEST_ENV)/installed: pyproject.toml setup.py gpaw-config.py
 	GPAW_CONFIG="$(CURDIR)/gpaw-config.py" $(TEST_ENV)/bin/pip install --quiet --editable ".[gpaw,mpi,test]"
 	touch $@
 
+$(OLDEST_ENV)/installed: pyproject.toml setup.py tests/oldest.py
+	$(PYTHON) -m venv $(OLDEST_ENV)
+	$(PYTHON) tests/oldest.py > $(OLDEST_ENV)/oldest.txt
+	$(OLDEST_ENV)/bin/pip install --quiet --requirement $(OLDEST_ENV)/oldest.txt --editable ".[mpi,test]"
+	touch $@
+
 $(BENCHMARK_ENV)/installed: pyproject.toml setup.py
 	$(PYTHON) -m venv $(BENCHMARK_ENV)
 	$(BENCHMARK_ENV)/bin/pip install --quiet --editable ".[mpi]" risb pyscf
 	touch $@
 
 clean:
-	rm -rf build dist *.egg-info $(DEMO_ENV) $(TEST_ENV) $(BENCHMARK_ENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf build dist *.egg-info $(DEMO_ENV) $(TEST_ENV) $(OLDEST_ENV) $(BENCHMARK_ENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
