@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ldag import Bands, InputError, Shell, fermi, memory
+from ldag import Bands, InputError, Shell, fermi
 from ldag.arrays import nearest_unitary
 from ldag.atom.spin import PAULI
 from ldag.interfaces import band_window, mpi
 from ldag.interfaces.band_window import choice
 from ldag.interfaces.band_window.table import band_table
 from ldag.interfaces.engine import DFTSettings, EngineReport
+from ldag.interfaces.gpaw.calculation import check_size, own_smearing, parameters, starting_moments
 from ldag.interfaces.gpaw.scf import KohnSham, Matrices, require_gpaw
 from ldag.interfaces.material import FixedDensity, Material
 from ldag.interfaces.structures.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
@@ -25,7 +26,6 @@ _GUARD_BANDS = 2  # converged above the window, to see a degeneracy at its edge
 _SPARE_BANDS = 4  # above those, since an iterative eigensolver is slow on its highest bands
 _TAIL = 5e-4  # electrons. Less than this outside the window is the tail of the smearing, not a metal.
 _LOOSEST, _USUAL, _TIGHTEST = 1e-3, 1e-5, 1e-8  # squared residual of the bands, eV² per electron
-_DFT_SMEARING = 0.1  # eV: GPAW's own, where the window has none
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class GPAWEngine:
         require_gpaw()
         self.orbitals, self.shells, self.settings = orbitals, shells, settings
         self.band_range = settings.bands if isinstance(settings.bands, tuple) else band_range
-        self.smearing = settings.smearing or _DFT_SMEARING
+        self.smearing = own_smearing(settings)
         self._memory_limit = memory_limit
         first, last = self.band_range or (1, 0)
         if 0 < (count := last - first + 1) < len(orbitals.labels):
@@ -66,7 +66,7 @@ class GPAWEngine:
                 f"{self._name} misses the shells' weight: {count} bands cannot hold {len(orbitals.labels)} "
                 "orbitals; widen it, keeping degenerate bands together"
             )
-        self.starting_moments = _starting_moments(orbitals, shells, settings)
+        self.starting_moments = starting_moments(orbitals, shells, settings)
         identity = Operation(np.eye(3, dtype=int), np.zeros(3), np.eye(3), np.arange(len(orbitals.atoms)))
         self.symmetry = (
             kept_operations(orbitals, shells, self.starting_moments) if settings.symmetry else [identity]
@@ -203,14 +203,6 @@ class GPAWEngine:
         return {"kind": kind or "wide", "bands": numbers[[0, -1]].tolist(), "shares": list(step.shares)}
 
     @property
-    def shell_names(self) -> list[str]:
-        labels = self.orbitals.labels
-        return [
-            f"{labels[s.orbitals[0]].site} ({', '.join(labels[i].name for i in s.orbitals)})"
-            for s in self.shells
-        ]
-
-    @property
     def summary(self) -> str:
         dft, spins = self._dft, "spin-polarised " if self.settings.spinpol else ""
         return (
@@ -300,8 +292,12 @@ class GPAWEngine:
             return f"window = {list(self.settings.window)}"
         if isinstance(self.settings.bands, tuple):
             return f"bands = {list(self.settings.bands)}"
-        chosen = f", bands = {list(self.band_range)}," if self.band_range else ""
+        chosen = f" (bands = {list(self.band_range)})" if self.band_range else ""
         return f"the {self.settings.bands or 'wide'} window{chosen}"
+
+    def _shell_name(self, shell: Shell) -> str:
+        labels = [self.orbitals.labels[column] for column in shell.orbitals]
+        return f"{labels[0].site} ({', '.join(label.name for label in labels)})"
 
     def _padded_window(self) -> np.ndarray:
         assert self._chosen is not None
@@ -314,40 +310,15 @@ class GPAWEngine:
 
     def _kohn_sham(self, highest_band: int) -> KohnSham:
         settings, atoms = self.settings, self.orbitals.atoms.copy()
-        bands = highest_band + _GUARD_BANDS + _SPARE_BANDS
-        self._check_size(max(bands, 4 * len(atoms)))
-        atoms.set_array("initial_magmoms", None)
-        parameters = {
-            "mode": {"name": "pw", "ecut": settings.cutoff, "force_complex_dtype": True},
-            "xc": settings.xc,
-            "kpts": {"size": settings.kmesh, "gamma": True},
-            "occupations": {"name": "fermi-dirac", "width": self.smearing},
-            "convergence": {"eigenstates": _TIGHTEST},
-            "magmoms": self.starting_moments if settings.spinpol else None,
-            "spinpol": settings.spinpol,
-        }
-        atoms.pbc = True
-        return KohnSham(atoms, parameters | dict(settings.gpaw), self._operations, bands)
-
-    def _check_size(self, bands: int) -> None:
-        """Refuse a basis too small for the bands, a grid too coarse for the basis, and too much memory."""
-        settings, cell = self.settings, self.orbitals.atoms.cell
-        largest_G = np.sqrt(settings.cutoff / 3.81)  # ħ²/2m = 3.81 eV Å²
-        plane_waves = cell.volume * largest_G**3 / (6 * np.pi**2)
-        if plane_waves < 4 * bands:
-            raise InputError(
-                f"[dft]: cutoff = {settings.cutoff:g} eV gives too few plane waves for {self._name}"
-            )
-        fewest = np.ceil(largest_G * cell.lengths() / np.pi).astype(int) + 1
-        grid = np.array(settings.gpaw.get("gpts", 1.4 * fewest), float)
-        if (grid < fewest).any():
-            raise InputError(f"[dft]: gpts is too coarse for the cutoff; give at least {fewest.tolist()}")
-        kpoints = np.prod(settings.kmesh, dtype=float) / (
-            2 * len(self._operations) if self._operations else 1
+        bands, operations = highest_band + _GUARD_BANDS + _SPARE_BANDS, len(self._operations or ())
+        check_size(
+            settings, atoms.cell, max(bands, 4 * len(atoms)), operations, self._name, self._memory_limit
         )
-        ranks = comm.size if (comm := mpi.world()) else 1
-        size = 16 * plane_waves * bands * max(kpoints / ranks, 1) + 1000 * grid.prod()
-        memory.require(size, "GPAW", "use a smaller kmesh, cutoff or gpts", self._memory_limit)
+        atoms.set_array("initial_magmoms", None)
+        atoms.pbc = True
+        return KohnSham(
+            atoms, parameters(settings, self.starting_moments, _TIGHTEST), self._operations, bands
+        )
 
     def _diagonalise(self, highest_band: int | None) -> None:
         self._make_room(highest_band or 0)
@@ -420,7 +391,7 @@ class GPAWEngine:
 
     def _check(self, chosen: np.ndarray, window: np.ndarray, overlaps: np.ndarray, stray: float) -> list[str]:
         dft, notes = self._dft, []
-        shells = [(name, list(s.orbitals)) for name, s in zip(self.shell_names, self.shells, strict=True)]
+        shells = [(self._shell_name(shell), list(shell.orbitals)) for shell in self.shells]
         if self.settings.bands or self.settings.window:  # The wide window's edge is already the best one.
             notes += band_window.check_degeneracy(chosen, dft.eigenvalues, overlaps, dft.kpoints, self._name)
         notes += band_window.check_weight(window, overlaps, dft.weights, dft.kpoints, shells, self._name)
@@ -449,21 +420,3 @@ class GPAWEngine:
 
     def _total(self, local: Any) -> Any:
         return self.comm.allreduce(local) if self.comm else local
-
-
-def _starting_moments(orbitals: SiteOrbitals, shells: Sequence[Shell], settings: DFTSettings) -> np.ndarray:
-    """[atom]: the shells' moments, or the atom's own where its shells have none."""
-    if not settings.spinpol:
-        return np.zeros(len(orbitals.atoms))
-    moments = orbitals.atoms.get_initial_magnetic_moments().astype(float)
-    given = [
-        (orbitals.owners[shell.orbitals[0]], shell.moment) for shell in shells if shell.moment is not None
-    ]
-    moments[[atom for atom, _ in given]] = 0.0
-    for atom, moment in given:
-        moments[atom] += moment
-    if not moments.any():
-        raise InputError(
-            "[dft]: spinpol = true needs a start; set moment in a [[shell]], or initial moments on the atoms"
-        )
-    return moments

@@ -42,6 +42,7 @@ def survey_structure(path: Path, folder: Path) -> Draft:
         tables += shell_table(element, shell, 'or "t2g" or "eg"' if shell == "d" else "", whole=True)
     listed = ", ".join(f"{element} {shell}" for element, shell in shells)
     findings.append(f"Orbitals: {listed or 'no element here usually has an open d or f shell'}")
+    findings.append("Window: chosen after plain DFT, with the ligands' bands; U and J must suit a wide one")
     if shells:
         return Draft(findings, tables, ["U", "J"])
     tables += shell_table(next(iter(elements)), None, '"s", "p", "d" or "f"', whole=True)

@@ -28,11 +28,11 @@ if TYPE_CHECKING:
 
 ROUGH_WINDOW = (
     "the edges of window lie inside bands, so the energy jumps when a state crosses one; "
-    "for a smooth energy, give the window as bands = [first, last]"
+    "for a smooth energy, leave window out or give bands = [first, last]"
 )
 _MOST_DFT_STEPS, _MOST_UNSMEARED_STEPS = 200, 15
+_UNSMEARED_LEEWAY = 10  # times the density's tolerance
 _STALLED = 30  # steps in which the density change has not even halved
-DFT_FAILED = f"plain DFT did not converge in {_MOST_DFT_STEPS} steps; try more smearing or another mixer"
 
 
 @brief("loop")
@@ -110,6 +110,11 @@ def dft_steps(engine: GPAWEngine, tolerance: float) -> Iterator[EngineReport]:
             return
 
 
+def dft_failure(engine: GPAWEngine) -> str:
+    remedy = f"try another mixer, or a smearing above {engine.smearing:g} eV"
+    return f"plain DFT did not converge in {_MOST_DFT_STEPS} steps; {remedy}"
+
+
 def solve_crystal(
     input: Input,
     atoms: Atoms,
@@ -155,7 +160,7 @@ def solve_crystal(
         engine.start_shell_densities(densities_of(previous.loop.solution))
 
     loop = _loop(engine, input, start, journal, say)
-    warnings = [DFT_FAILED, *loop.warnings] if dft_failed else [*loop.warnings]
+    warnings = [dft_failure(engine), *loop.warnings] if dft_failed else [*loop.warnings]
     if not loop.solution.converged:
         warnings.append("the charge loop stopped because its Gutzwiller steps do not converge")
     elif not loop.has_settled:
@@ -171,12 +176,10 @@ def _unsmeared_dft(engine: GPAWEngine, input: Input, done: int, say: Log) -> flo
     """
     shells = [Shell(s.orbitals, kanamori(len(s.orbitals), 0.0, 0.0), "none") for s in engine.shells]
     options = {key: value for key, value in input.solver.items() if key in ("threads", "memory_limit")}
-    tolerance = 10 * dft_table(input).density_tolerance
+    tolerance = _UNSMEARED_LEEWAY * dft_table(input).density_tolerance
     for loop in loop_steps(engine, shells, 0.0, tolerance, _MOST_UNSMEARED_STEPS, None, options):
-        say(
-            step_line("DFT", done + len(loop.steps), loop.free_energy, loop.step.density_change)
-            + "   no smearing"
-        )
+        line = step_line("DFT", done + len(loop.steps), loop.free_energy, loop.step.density_change)
+        say(f"{line}   no smearing")
     return min(loop.steps, key=lambda step: step.density_change).free_energy
 
 
@@ -198,19 +201,13 @@ def _loop(engine: GPAWEngine, input: Input, start: Start | None, journal: Journa
 
 
 def _window_line(engine: GPAWEngine) -> str:
-    report = engine.window_report
-    kind = (
-        f"the {report['kind']} window"
-        if report["kind"] in ("wide", "narrow")
-        else "the window that was given"
+    kind, (first, last), shares = (engine.window_report[key] for key in ("kind", "bands", "shares"))
+    name = f"the {kind} window" if kind in ("wide", "narrow") else "the given window"
+    sites = (engine.orbitals.labels[shell.orbitals[0]].site for shell in engine.shells)
+    held = dict.fromkeys(
+        f"{share:.0%} of the shell on {site}" for site, share in zip(sites, shares, strict=True)
     )
-    sites = (name.partition(" ")[0] for name in engine.shell_names)
-    shares = ", ".join(
-        dict.fromkeys(f"{share:.0%} on {site}" for site, share in zip(sites, report["shares"], strict=True))
-    )
-    return "U and J belong to {}, bands {} to {}. Of the shells' weight it holds {}".format(
-        kind, *report["bands"], shares
-    )
+    return f"U and J belong to {name}, bands {first} to {last}, which holds {', '.join(held)}"
 
 
 def _unsettled(loop: LoopResult, checkpoint: Path | None) -> str:

@@ -14,9 +14,9 @@ from ldag.interfaces.structures.structure import read_structure
 from ldag.workflows.input import Input, Source, read_input
 from ldag.workflows.loop.checkpoint import checkpoint_beside, is_checkpoint
 from ldag.workflows.loop.crystal import (
-    DFT_FAILED,
     CrystalRun,
     build_engine,
+    dft_failure,
     dft_steps,
     dft_table,
     solve_crystal,
@@ -60,7 +60,7 @@ def gpaw_engine(source: Source) -> GPAWEngine:
     engine, tolerance = build_engine(input, structure_of(input)), dft_table(input).density_tolerance
     *_, last = dft_steps(engine, tolerance)
     if last.density_change >= tolerance:
-        raise InputError(f"{input.name}: {DFT_FAILED}")
+        raise InputError(f"{input.name}: {dft_failure(engine)}")
     engine.fix_window()
     engine.start_from(engine.deformation())
     return engine

@@ -1,0 +1,72 @@
+"""From the [dft] table to GPAW's parameters, with the refusals that need no calculation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ldag import InputError, Shell, memory
+from ldag.interfaces import mpi
+from ldag.interfaces.engine import DFTSettings
+from ldag.interfaces.structures.site_orbitals import SiteOrbitals
+
+if TYPE_CHECKING:
+    from ase.cell import Cell
+
+_DFT_SMEARING = 0.1  # eV
+
+
+def own_smearing(settings: DFTSettings) -> float:
+    """GPAW needs one even where the window has none."""
+    return settings.smearing or _DFT_SMEARING
+
+
+def parameters(settings: DFTSettings, moments: np.ndarray, residual: float) -> dict[str, Any]:
+    return {
+        "mode": {"name": "pw", "ecut": settings.cutoff, "force_complex_dtype": True},
+        "xc": settings.xc,
+        "kpts": {"size": settings.kmesh, "gamma": True},
+        "occupations": {"name": "fermi-dirac", "width": own_smearing(settings)},
+        "convergence": {"eigenstates": residual},
+        "magmoms": moments if settings.spinpol else None,
+        "spinpol": settings.spinpol,
+        **settings.gpaw,
+    }
+
+
+def check_size(
+    settings: DFTSettings, cell: Cell, bands: int, operations: int, window: str, memory_limit: int | None
+) -> None:
+    """Refuse a basis too small for the bands, a grid too coarse for the basis, and too much memory."""
+    largest_G = np.sqrt(settings.cutoff / 3.81)  # ħ²/2m = 3.81 eV Å²
+    plane_waves = cell.volume * largest_G**3 / (6 * np.pi**2)
+    if plane_waves < 4 * bands:
+        raise InputError(f"[dft]: cutoff = {settings.cutoff:g} eV gives too few plane waves for {window}")
+    fewest = np.ceil(largest_G * cell.lengths() / np.pi).astype(int) + 1
+    grid = np.array(settings.gpaw.get("gpts", 1.4 * fewest), float)
+    if (grid < fewest).any():
+        raise InputError(f"[dft]: gpts is too coarse for the cutoff; give at least {fewest.tolist()}")
+    kpoints = np.prod(settings.kmesh, dtype=float) / (2 * operations or 1)
+    ranks = comm.size if (comm := mpi.world()) else 1
+    size = 16 * plane_waves * bands * max(kpoints / ranks, 1) + 1000 * grid.prod()
+    memory.require(size, "GPAW", "use a smaller kmesh, cutoff or gpts", memory_limit)
+
+
+def starting_moments(orbitals: SiteOrbitals, shells: Sequence[Shell], settings: DFTSettings) -> np.ndarray:
+    """[atom]: the shells' moments, or the atom's own where its shells have none."""
+    if not settings.spinpol:
+        return np.zeros(len(orbitals.atoms))
+    moments = orbitals.atoms.get_initial_magnetic_moments().astype(float)
+    given = [
+        (orbitals.owners[shell.orbitals[0]], shell.moment) for shell in shells if shell.moment is not None
+    ]
+    moments[[atom for atom, _ in given]] = 0.0
+    for atom, moment in given:
+        moments[atom] += moment
+    if not moments.any():
+        raise InputError(
+            "[dft]: spinpol = true needs a start; set moment in a [[shell]], or initial moments on the atoms"
+        )
+    return moments
