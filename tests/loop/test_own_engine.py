@@ -200,3 +200,23 @@ def test_a_held_double_counting_touches_the_whole_one(kind, magnetic, seed):
     assert held.energy(charges) == pytest.approx(whole.energy(charges))
     assert held.potential(charges) == pytest.approx(whole.potential(charges))
     assert held.potential(charges + np.eye(4)[0]) == pytest.approx(held.potential(charges))
+
+
+def test_a_mixer_that_lingers_on_a_plateau_is_moved_downhill():
+    class Stuck(RareEarth):
+        """Mixes nothing in."""
+
+        shell_densities, offer_shell_densities, bookmark, go_back = None, print, print, print
+
+        def start_shell_densities(self, matrices):
+            self.shell_densities = matrices
+            counts.append(np.trace(matrices[0]))
+
+        def update(self, density_matrix):
+            return EngineReport(0.0, 1.0)
+
+    counts, shells = [], [ldag.Shell([0, 1], ldag.kanamori(2, 6.0, 0.3))]
+    result = charge_loop(Stuck(), shells, smearing=0.02, max_steps=9)
+    first, second = counts
+    assert np.sign(second - first) == np.sign(result.steps[0].electrons[0] - first) != 0
+    assert abs(second - first) <= 0.15 + 1e-12
