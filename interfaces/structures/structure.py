@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ldag import InputError
 from ldag.arrays import nearest_unitary
+from ldag.interfaces.files.refusals import located
 from ldag.interfaces.structures.local_axes import closest_frame, site_frame
+from ldag.interfaces.structures.structure_files import check_occupancies, from_pymatgen, read_file
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -52,17 +50,19 @@ def read_structure(source: Any) -> Atoms:
     """Turn a file, an `ase.Atoms` or a pymatgen `Structure` into `Atoms`, keeping any site labels."""
     from ase import Atoms
 
-    if isinstance(source, (str, os.PathLike)):
-        name, atoms = str(source), _read_file(Path(source))
-    elif isinstance(source, Atoms):
-        name, atoms = "the structure", source.copy()
-    elif hasattr(source, "lattice") and hasattr(source, "sites"):
-        name, atoms = "the structure", _from_pymatgen(source, "the structure")
-    else:
+    is_path = isinstance(source, (str, os.PathLike))
+    if not (
+        is_path or isinstance(source, Atoms) or (hasattr(source, "lattice") and hasattr(source, "sites"))
+    ):
         raise InputError(
             f"structure must be a path, an ase.Atoms or a pymatgen Structure, not {type(source).__name__}"
         )
-    _check(atoms, name)
+    with located(source if is_path else "the structure"):
+        if is_path:
+            atoms = read_file(Path(source))
+        else:
+            atoms = source.copy() if isinstance(source, Atoms) else from_pymatgen(source)
+        _check(atoms)
     return atoms
 
 
@@ -106,87 +106,21 @@ def find_sites(atoms: Atoms, near: np.ndarray | None = None) -> tuple[Site, ...]
     return tuple(sites)
 
 
-def _read_file(path: Path) -> Atoms:
-    import ase.io
-
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such structure file")
-    # Both libraries raise all kinds of errors on a file that they do not understand.
-    with warnings.catch_warnings(), _as_plain_text(path) as plain:
-        warnings.simplefilter("ignore")
-        try:
-            kind = ase.io.formats.filetype(str(plain))
-            options = {"store_tags": True} if kind == "cif" else {}
-            atoms = ase.io.read(plain, format=kind, parallel=False, do_not_split_by_at_sign=True, **options)
-        except Exception as ase_error:
-            from pymatgen.core import Structure
-
-            try:
-                structure = Structure.from_file(plain)
-            except Exception:
-                reason = " ".join(f"{type(ase_error).__name__} {ase_error}".split())[:120]
-                raise InputError(
-                    f"{path}: neither ASE nor pymatgen can read this structure ({reason}); "
-                    "check that it is complete and that its name shows its format, as in POSCAR or x.cif"
-                ) from None
-            return _from_pymatgen(structure, str(path))
-    if any(
-        abs(share - 1) > 1e-3 for site in atoms.info.get("occupancy", {}).values() for share in site.values()
-    ):
-        raise _disordered(str(path))
-    if "_atom_site_label" in atoms.info and "spacegroup_kinds" in atoms.arrays:
-        atoms.set_array(
-            "labels", np.array(atoms.info["_atom_site_label"], str)[atoms.arrays["spacegroup_kinds"]]
-        )
-    return atoms
-
-
-@contextmanager
-def _as_plain_text(path: Path) -> Iterator[Path]:
-    """The file, or a copy in UTF-8 if it starts with a byte-order mark, which neither library expects."""
-    with open(path, "rb") as file:
-        start = file.read(3)
-    if not start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        yield path
-        return
-    text = path.read_text("utf-8-sig" if start == codecs.BOM_UTF8 else "utf-16", errors="replace")
-    with TemporaryDirectory() as folder:
-        (copy := Path(folder) / path.name).write_text(text, "utf-8")
-        yield copy
-
-
-def _from_pymatgen(structure: Any, name: str) -> Atoms:
-    from pymatgen.io.ase import AseAtomsAdaptor
-
-    if not structure.is_ordered:
-        raise _disordered(name)
-    atoms = AseAtomsAdaptor.get_atoms(structure, msonable=False)
-    labels = [site.specie.symbol if site.label == site.species_string else site.label for site in structure]
-    atoms.set_array("labels", None)
-    atoms.set_array("labels", np.array(labels, str))
-    return atoms
-
-
-def _disordered(name: str) -> InputError:
-    return InputError(f"{name}: some sites are partly occupied; give an ordered structure or supercell")
-
-
-def _check(atoms: Atoms, name: str) -> None:
+def _check(atoms: Atoms) -> None:
     from ase.neighborlist import neighbor_list
 
     if len(atoms) == 0:
-        raise InputError(f"{name}: there are no atoms")
+        raise InputError("there are no atoms")
     if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
-        raise InputError(f"{name}: a position or a lattice vector is not a finite number")
+        raise InputError("a position or a lattice vector is not a finite number")
     if atoms.cell.rank < 3 or atoms.cell.volume < len(atoms):
-        raise InputError(
-            f"{name}: the unit cell is missing or has under 1 Å³ per atom; give three vectors in Å"
-        )
+        raise InputError("the unit cell is missing or has under 1 Å³ per atom; give three vectors in Å")
+    if not atoms.numbers.all():
+        raise InputError(f"atom {atoms.numbers.argmin() + 1} has no element; name one, or remove the atom")
+    check_occupancies(atoms)
     first, second = neighbor_list("ij", _periodic(atoms), _SHORTEST_BOND)
     if len(first):
-        raise InputError(
-            f"{name}: atoms {first[0] + 1} and {second[0] + 1} are under {_SHORTEST_BOND} Å apart"
-        )
+        raise InputError(f"atoms {first[0] + 1} and {second[0] + 1} are under {_SHORTEST_BOND} Å apart")
 
 
 def _periodic(atoms: Atoms) -> Atoms:
