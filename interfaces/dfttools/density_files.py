@@ -13,6 +13,7 @@ import numpy as np
 
 from ldag import InputError, Solution
 from ldag.interfaces.dfttools.archive import HARTREE, RYDBERG, Archive, read_header
+from ldag.interfaces.dfttools.vasp_kpoints import vasp_kpoints
 from ldag.interfaces.files import PathLike, atomic, check_writable, open_binary
 from ldag.interfaces.hdf5.nodes import open_hdf5
 from ldag.interfaces.hdf5.writing import writable_hdf5
@@ -21,6 +22,12 @@ from ldag.interfaces.material.spinors import in_dft_spins
 from ldag.lattice.resolution import resolution_of
 
 CODES = ("vasp", "qe", "wien2k", "elk")
+_NOTES: dict[str, tuple[str, ...]] = {
+    "qe": (
+        "pw.x's total energy with dmft = .true. already holds the band correction; subtract its "
+        '"band energy (sum(wg*et))" and add the nscf run\'s band energy before you add the energy correction',
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Export:
 
     code: str
     files: tuple[Path, ...]
-    # For VASP and Quantum ESPRESSO, add this to the DFT total energy. WIEN2k and Elk find it in the file.
+    # Add this to VASP's total energy, and to pw.x's as `notes` says. WIEN2k and Elk find it in the file.
     energy_correction: float
     band_correction: float  # its part Σ w Tr ε(γ − f); zero for WIEN2k and Elk, which sum ε γ themselves
     notes: tuple[str, ...] = ()
@@ -106,7 +113,7 @@ def write_density(
                 lines = _wien2k(plan, density, spin % len(density), mu, smearing, correction)
             with open(temporary, "w", encoding="ascii", newline="\n") as text:
                 text.writelines(f"{line}\n" for line in lines)
-    return Export(plan.code, plan.files, correction + band, band, notes)
+    return Export(plan.code, plan.files, correction + band, band, notes + plan.notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +124,8 @@ class _Plan:
     counts: np.ndarray  # [spin, k]
     windows: np.ndarray  # [spin, k, 2]: the first and last band in the DFT code's own count
     occupations: np.ndarray | None  # [spin, k, band], for the codes that take γ minus these
-    irreducible: int  # how many k-points, from the first, VASP itself uses
+    kpoints: np.ndarray  # which of the archive's the DFT code itself has
+    notes: tuple[str, ...]
 
 
 def _plan(path: PathLike, code: str, destination: PathLike | None) -> _Plan:
@@ -139,9 +147,11 @@ def _plan(path: PathLike, code: str, destination: PathLike | None) -> _Plan:
         windows = np.zeros(0) if code == "wien2k" else _windows(archive)
         if code == "qe" and np.ptp(windows, axis=1).any():
             raise InputError(f"{path}: its bands differ between k-points, which Quantum ESPRESSO cannot take")
-        irreducible = entry.integer() if (entry := archive.misc("n_k_ibz")) else len(archive.weights)
         files = _files(archive, code, destination)
-    return _Plan(code, root.path, files, archive.band_counts, windows, occupations, irreducible)
+        kpoints, notes = np.arange(len(archive.weights)), _NOTES.get(code, ())
+        if code == "vasp":
+            kpoints, notes = vasp_kpoints(archive, files[0])
+    return _Plan(code, root.path, files, archive.band_counts, windows, occupations, kpoints, notes)
 
 
 def _files(archive: Archive, code: str, destination: PathLike | None) -> tuple[Path, ...]:
@@ -161,10 +171,9 @@ def _files(archive: Archive, code: str, destination: PathLike | None) -> tuple[P
 
 def _occupations(archive: Archive, code: str) -> np.ndarray:
     path, counts = archive.root.path, archive.band_counts
-    if len(counts) == 2 or (archive.spinors and code == "vasp"):
-        raise InputError(
-            f"{path}: has bands with spin, which the file for {code} cannot hold; use a DFT run without"
-        )
+    if len(counts) == 2 or archive.spinors:
+        kind = "spinors, that is bands with spin-orbit coupling" if archive.spinors else "bands with spin"
+        raise InputError(f"{path}: has {kind}, for which {code} takes no density back; use a DFT run without")
     in_orbitals = "proj_or_hk" in archive.data and archive.data["proj_or_hk"].texts() != ["proj"]
     if in_orbitals or not (entry := archive.misc("dft_fermi_weights")):
         remedy = "proj_or_hk = 'proj'" if in_orbitals else "bloch_basis = True"
@@ -207,9 +216,9 @@ def _rows(matrix: np.ndarray, count: int) -> Iterator[str]:
 
 
 def _vasp(plan: _Plan, change: np.ndarray) -> Iterator[str]:
-    yield f" {plan.irreducible}  -1  ! k-points, and no default number of bands"
-    for k, (first, last) in enumerate(plan.windows[0, : plan.irreducible]):
-        yield f" {k + 1}  {first}  {last}"
+    yield f" {len(plan.kpoints)}  -1  ! k-points, and no default number of bands"
+    for number, k in enumerate(plan.kpoints, start=1):
+        yield " {}  {}  {}".format(number, *plan.windows[0, k])
         yield from _rows(change[k], plan.counts[0, k])
 
 

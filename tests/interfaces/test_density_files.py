@@ -180,6 +180,35 @@ def test_vasp_gets_only_its_irreducible_k_points(tmp_path):
     assert len(read_vasp(write_density(path, "vasp", material, solution, SMEARING, tmp_path).files[0])) == 4
 
 
+def test_an_archive_of_the_whole_mesh_is_cut_down_to_vasps_k_points(tmp_path):
+    path, material, solution = solved(tmp_path, groups_for("qe", kpts=mesh(3, 2, 1)))
+    export = write_density(path, "vasp", material, solution, SMEARING, tmp_path)
+    whole = read_vasp(export.files[0])
+    assert len(whole) == 6 and "only a VASP run with ISYM = -1" in export.notes[0]
+
+    listed = (
+        "Automatically generated mesh\n 3\nReciprocal lattice\n0 0 0 1\n{} 0.5 0 2\n0 0.5 0 1\nTetrahedra\n"
+    )
+    (tmp_path / "IBZKPT").write_text(listed.format(-0.33333333333333))
+    export = write_density(path, "vasp", material, solution, SMEARING, tmp_path)
+    assert np.array_equal(read_vasp(export.files[0]), whole[[0, 5, 1]])
+    (tmp_path / "IBZKPT").write_text(listed.format(0.25))
+    with pytest.raises(InputError, match="IBZKPT: its k-point 2 is not in the archive"):
+        check_export(path, "vasp", tmp_path)
+
+
+def test_the_energy_for_quantum_espresso_counts_the_band_correction_once(tmp_path):
+    """pw.x sums its new occupations against the old eigenvalues, in the order of their size."""
+    path, material, solution = solved(tmp_path, groups_for("qe"))
+    export = write_density(path, "qe", material, solution, SMEARING, tmp_path)
+    new = np.linalg.eigvalsh(read_qe(export.files[0]) + dft_occupations()[..., None] * np.eye(4))[:, ::-1]
+    printed, nscf = (2 * np.sum(occupations * ENERGIES) / 6 for occupations in (new, dft_occupations()))
+    total = printed  # a model has no Hartree or exchange-correlation terms
+    assert total - printed + nscf + export.energy_correction == pytest.approx(solution.energy.total)
+    assert abs(total + export.energy_correction - solution.energy.total) > 1e-3
+    assert "band energy (sum(wg*et))" in export.notes[0] and "nscf" in export.notes[0]
+
+
 def test_a_density_that_would_mislead_the_dft_code_is_not_written(tmp_path):
     groups = groups_for("vasp")
     groups["dft_input"]["density_required"] += 0.5
@@ -203,6 +232,8 @@ def test_a_density_that_would_mislead_the_dft_code_is_not_written(tmp_path):
         (groups_for("vasp"), "vasp", "no/GAMMA", "does not exist"),
         (groups_for("w90"), "qe", "", "bloch_basis = True"),
         (polarised("vasp"), "vasp", "", "bands with spin"),
+        (groups_for("qe", spinors=True), "qe", "", "has spinors"),
+        (groups_for("vasp", spinors=True), "vasp", "", "has spinors"),
         ({"weights": np.ones(1)}, "vasp", "", "not a DFTTools archive"),
     ],
 )
