@@ -30,6 +30,9 @@ def read_archive(
     projectors, notes = _orthonormal(archive, projectors)
     local = dagger(projectors) @ hamiltonian @ projectors
     levels = np.tensordot(archive.weights, local.mean(axis=0), 1)
+    doubts: list[str] = []
+    if archive.spinors and archive.code not in ("wien2k", "elk"):
+        order, doubts = _spinor_order(archive, local[0], order)
 
     frames = [
         read_frame(archive, i, levels[s.columns, s.columns], order) for i, s in enumerate(archive.shells)
@@ -43,9 +46,7 @@ def read_archive(
     orbitals = tuple(orbital for part in frames for orbital in part.orbitals)
     real = all(orbital.harmonic is not None and np.isrealobj(orbital.harmonic) for orbital in orbitals)
     wedge, warnings = read_wedge(archive, frame, real)
-    notes += warnings
-    if archive.spinors and archive.code not in ("wien2k", "elk") and not wedge:
-        notes += _spinor_warning(archive, local[0], order or "alternating")
+    notes += warnings + _potential_warning(archive) + doubts
 
     projectors = projectors @ frame
     eigenvalues, vectors = _diagonalised(hamiltonian, archive.band_counts)
@@ -127,15 +128,39 @@ def _diagonalised(hamiltonian: np.ndarray, counts: np.ndarray) -> tuple[np.ndarr
     return eigenvalues, vectors
 
 
-def _spinor_warning(archive: Archive, hamiltonian: np.ndarray, used: str) -> list[str]:
+def _spinor_order(archive: Archive, hamiltonian: np.ndarray, given: str | None) -> tuple[str, list[str]]:
+    """The order within each shell: as given, or else as the hoppings show it, or else the converter's own."""
     source = str(archive.root.path)
+    used = given or ("up-first" if "DCore" in archive.root else "alternating")
+    if archive.flag("symm_op"):
+        return used, []
     orders = {
         name: np.concatenate(
             [s.columns.start + spinors.alternating(s.size, name, source) for s in archive.shells]
         )
         for name in spinors.ORDERS
     }
-    return spinors.order_warning(hamiltonian, archive.weights, orders[used], orders, source)
+    doubt = spinors.order_doubt(hamiltonian, archive.weights, orders[used], orders)
+    across = {"up-first": spinors.alternating(hamiltonian.shape[-1], "up-first", source)}
+    best = orders[doubt.order if doubt else used]
+    if (mixed := spinors.order_doubt(hamiltonian, archive.weights, best, across)) and len(archive.shells) > 1:
+        return used, [
+            f"{source}: the up states of all its shells seem to come first ({mixed.reason}), which no "
+            "spinor_order mends; convert again with reorder_orbital_and_spin_vasp5 = True"
+        ]
+    if doubt and doubt.decisive and given is None:
+        return doubt.order, [doubt.adoption(source)]
+    return used, [doubt.warning(source)] if doubt else []
+
+
+def _potential_warning(archive: Archive) -> list[str]:
+    """DCore keeps a local potential apart from the Hamiltonian."""
+    if "DCore/LocalPotential" not in archive.root:
+        return []
+    potentials = archive.root["DCore/LocalPotential"].members()
+    if not any(entry.array(None, None, None, kind=complex).any() for entry in potentials):
+        return []
+    return [f"{archive.root.path}: DCore's LocalPotential is not zero, and is left out of the bands"]
 
 
 def _kpoints(archive: Archive) -> np.ndarray | None:

@@ -9,7 +9,7 @@ import codecs
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
@@ -25,6 +25,8 @@ _LARGEST = 1e9  # no count, index or energy in these files comes near it
 # Fortran may write the exponent with D, and leaves out the letter when the exponent has three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
 _TOUCHING = re.compile(r"(?<=[\d.])(?=[+-](?!\d{3}$))")
+_REPEATED = re.compile(r"(?:([1-9][0-9]?)\*)?(.*)")  # 3*0.0 is three zeros
+_COMMENT = re.compile("[!#].*")
 
 
 def to_number(word: str) -> float:
@@ -34,6 +36,46 @@ def to_number(word: str) -> float:
     if not abs(value) < _LARGEST:
         raise ValueError(word)
     return value
+
+
+def typed_number(word: str) -> list[float]:
+    """As Fortran takes what a person typed: 3-1 is 0.3, and a bound may be 1e30 or inf."""
+    if not (
+        match := re.fullmatch(
+            r"([+-]?(?:[0-9.]+|inf|infinity))(?:[edq]|(?=[+-])|$)([+-]?[0-9]+)?", word, re.I
+        )
+    ):
+        raise ValueError(word)
+    value = float(f"{match[1]}e{match[2]}" if match[2] else match[1])
+    return [max(-_LARGEST, min(value, _LARGEST))]
+
+
+def _printed_numbers(word: str) -> list[float]:
+    """A sign that touches the number before it starts a new one."""
+    return [to_number(part) for part in _TOUCHING.split(word)]
+
+
+def leading_numbers(text: str, read: Callable[[str], list[float]] = _printed_numbers) -> list[float]:
+    """The numbers that start a line, up to a unit, a comment or other text, as Fortran's `read *` finds them.
+
+    Fortran would cut 1/3 and 0,5 down to their first digits. Those raise ValueError, since nobody means that.
+    """
+    text = _COMMENT.sub("", text).strip().replace("\N{MINUS SIGN}", "-")
+    numbers: list[float] = []
+    for word in re.findall(r"[^\s,;]+", text):
+        if re.match(r"[+-]?[0-9.]+/[0-9]", word):
+            raise ValueError("a fraction")
+        word, slash, _ = word.partition("/")
+        count, value = _REPEATED.findall(word)[0]
+        try:
+            numbers += read(value) * int(count or 1)
+        except ValueError:
+            break
+        if slash:
+            break
+    if "." not in text and re.search(r"[0-9],[0-9]", text) and re.search(r"(?<!,)\s+[+-]?[0-9]", text):
+        raise ValueError("a decimal comma")
+    return numbers
 
 
 @contextmanager
@@ -54,6 +96,10 @@ def _encoding(start: bytes) -> str:
     unmarked = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}
     zeros = tuple(byte == 0 for byte in start)
     return next((name for pattern, name in unmarked.items() if pattern == zeros), "utf-8-sig")
+
+
+def _has_data(text: str) -> bool:
+    return text.lstrip(" \t\x1a").strip()[:1] not in ("", "!", "#")
 
 
 class TextFile:
@@ -89,9 +135,9 @@ class TextFile:
             raise self._ended("a title")
 
     def numbers(self, what: str) -> list[float]:
-        """All the numbers on the next line that is not blank."""
+        """The numbers on the next line that is neither blank nor a comment."""
         for text in self:
-            if text.strip():
+            if _has_data(text):
                 return self.parse(text, self.line, what)
         raise self._ended(what)
 
@@ -102,32 +148,38 @@ class TextFile:
             raise self.error(f"expected {what}")
         return [int(value) for value in found]
 
-    def table(self, rows: int | None, widths: Sequence[int], what: str) -> np.ndarray:
-        """The next rows (or all that remain) as [row, column]. `widths` are those of the Fortran format."""
+    def table(self, rows: int | None, widths: Sequence[int], what: str, longer: bool = False) -> np.ndarray:
+        """The next rows (or all that remain) as [row, column]. `widths` are those of the Fortran format.
+
+        Text after a row's numbers is ignored, and so are further numbers where rows may be `longer`.
+        """
         pieces = []
         missing = math.inf if rows is None else rows
         while missing and (lines := self.take(int(min(missing, _PIECE)))):
-            if any(map(str.strip, lines)):
-                pieces.append(self._rows(lines, widths, what))
+            if any(map(_has_data, lines)):
+                pieces.append(self._rows(lines, widths, what, longer))
                 missing -= len(pieces[-1])
         if not pieces or (rows and missing):
             raise self._ended(what)
         return np.concatenate(pieces)
 
     def expect_end(self) -> None:
-        if any(text.strip(" \t\x1a") for text in self):
+        if any(re.match(r"\s*[+-]?[0-9.*]", text) for text in self):
             raise self.error("the file goes on after all that its header announces; write it again")
 
     def parse(self, text: str, line: int, what: str) -> list[float]:
-        """The numbers in a line, split also where a sign touches the number before it."""
-        if "**" in text:
+        """The numbers that start a line, of which there must be some."""
+        if "**" in _COMMENT.sub("", text):
             raise self.error("asterisks stand for a number too wide for its column; its value is lost", line)
         try:
-            return [to_number(part) for word in text.split() for part in _TOUCHING.split(word)]
-        except ValueError:
-            raise self.error(f"expected {what}, found {text.strip()[:60]!r}", line) from None
+            found, reason = leading_numbers(text), ""
+        except ValueError as error:
+            found, reason = [], f"{error} in "
+        if not found and _has_data(text):
+            raise self.error(f"expected {what}, found {reason}{text.strip()[:60]!r}", line)
+        return found
 
-    def _rows(self, lines: list[str], widths: Sequence[int], what: str) -> np.ndarray:
+    def _rows(self, lines: list[str], widths: Sequence[int], what: str, longer: bool) -> np.ndarray:
         try:
             rows = np.loadtxt(lines, ndmin=2, comments=None)
             if rows.shape[1] == len(widths) and np.abs(rows).max() < _LARGEST:
@@ -135,14 +187,16 @@ class TextFile:
         except ValueError:
             pass  # the slower path below reads Fortran's oddities, or finds the line at fault
         numbered = enumerate(lines, self.line - len(lines) + 1)
-        return np.array([self._row(text, line, widths, what) for line, text in numbered if text.strip()])
+        return np.array(
+            [self._row(text, line, widths, what, longer) for line, text in numbered if _has_data(text)]
+        )
 
-    def _row(self, text: str, line: int, widths: Sequence[int], what: str) -> list[float]:
+    def _row(self, text: str, line: int, widths: Sequence[int], what: str, longer: bool) -> list[float]:
         text = text.rstrip()
         if len(text) == sum(widths) and len(text.split()) < len(widths):  # full columns touch each other
             ends = accumulate(widths)
             text = " ".join(text[end - width : end] for end, width in zip(ends, widths, strict=True))
-        row = self.parse(text, line, what)
+        row = self.parse(text, line, what)[: len(widths) if longer else None]
         if len(row) != len(widths):
             found = f"found {text.strip()[:60]!r}; the file is damaged or truncated"
             raise self.error(f"expected {what} ({len(widths)} numbers), {found}", line)

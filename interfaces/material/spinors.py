@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ldag import InputError
 
 ORDERS = ("alternating", "up-first")
-_BROKEN = 1e-3  # eV: less than this is numerical noise
+_NOISE = 1e-3  # eV
+_FAR = 3  # a ratio of two misfits. Localised iron, whose functions mix the spins, has 9
 
 
 def normalised(spinor_order: str | None) -> str | None:
@@ -33,22 +36,67 @@ def in_dft_spins(density_matrix: np.ndarray, spins: int, bands: int) -> np.ndarr
     return density_matrix if len(density_matrix) == spins else density_matrix.mean(axis=0, keepdims=True)
 
 
-def order_warning(
-    hamiltonian: np.ndarray, weights: np.ndarray, used: np.ndarray, orders: dict[str, np.ndarray], source: str
-) -> list[str]:
-    """Warn if another of the `orders` obeys time reversal far better than the one used.
+@dataclass(frozen=True)
+class Doubt:
+    """Evidence that the spinors are in another order than the one used."""
 
-    hamiltonian[k, a, b] covers the full zone, in the file's order.
+    order: str
+    reason: str
+    decisive: bool
+
+    def warning(self, source: object) -> str:
+        return f'{source}: {self.reason}; spinor_order = "{self.order}" is probably right'
+
+    def adoption(self, source: object) -> str:
+        return f'{source}: was read with spinor_order = "{self.order}", since {self.reason}; set it to choose'
+
+
+def order_doubt(
+    hamiltonian: np.ndarray, weights: np.ndarray, used: np.ndarray, orders: dict[str, np.ndarray]
+) -> Doubt | None:
+    """Whether another of the `orders` fits far better than the one used.
+
+    hamiltonian[k, a, b] covers the full zone, in the file's order. Exchange and spin-orbit coupling are
+    nearly local, so in the right order the hoppings hardly depend on spin, in a magnet too. Time reversal
+    only helps where they do not tell: a magnet breaks it in the right order, and may keep it in a wrong one.
     """
-    error = _time_reversal_error(hamiltonian[:, used[:, None], used], weights)
-    for name, order in orders.items():
-        other = _time_reversal_error(hamiltonian[:, order[:, None], order], weights)
-        if error > _BROKEN and other < error / 5:
-            return [
-                f"{source}: in the spinor order that was used, time reversal is broken by {error:.2g} eV, "
-                f'against {other:.1g} eV in the other; spinor_order = "{name}" is probably right'
-            ]
-    return []
+
+    def misfits(order: np.ndarray) -> tuple[float, float, float]:
+        ordered = hamiltonian[:, order[:, None], order]
+        return *_spin_dependence(ordered, weights), _time_reversal_error(ordered, weights)
+
+    unlike, flip, reversal = misfits(used)
+    others = {name: misfits(order) for name, order in orders.items() if not np.array_equal(order, used)}
+    for name, (its_unlike, its_flip, its_reversal) in others.items():
+        own, its = np.hypot(unlike, flip), np.hypot(its_unlike, its_flip)
+        more_alike = _far_less(its_unlike, unlike) and its_flip < flip + _NOISE
+        if more_alike or _far_less(its, own):
+            sizes = (unlike, its_unlike) if more_alike else (own, its)
+            reason = "the hoppings depend on spin by {:.2g} eV in the other order and {:.2g} eV in {}"
+            decisive = more_alike or not _far_less(reversal, its_reversal)
+            return Doubt(name, reason.format(*sizes, name), decisive)
+        fits_worse = _far_less(unlike, its_unlike) or _far_less(own, its)
+        if _far_less(its_reversal, reversal) and not fits_worse:
+            reason = "time reversal is broken by {:.2g} eV in the other order and {:.1g} eV in {}"
+            return Doubt(name, reason.format(reversal, its_reversal, name), decisive=False)
+    return None
+
+
+def _far_less(small: float, large: float) -> bool:
+    return large > _NOISE and small < large / _FAR
+
+
+def _spin_dependence(hamiltonian: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """How much the hoppings of the two spins differ in size, and how large those are that flip the spin.
+
+    Sizes are compared, since localisation leaves each function a phase of its own.
+    """
+    hopping = np.abs(hamiltonian - np.tensordot(weights, hamiltonian, 1))
+    unlike, flip = (
+        float(np.sqrt(weights @ (part**2).sum(axis=(1, 2)) / len(part[0])))
+        for part in (hopping[:, ::2, ::2] - hopping[:, 1::2, 1::2], hopping[:, ::2, 1::2])
+    )
+    return unlike, flip
 
 
 def _time_reversal_error(hamiltonian: np.ndarray, weights: np.ndarray) -> float:

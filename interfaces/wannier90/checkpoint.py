@@ -26,19 +26,20 @@ class Checkpoint:
     kpoints: np.ndarray  # [k, 3]
     projectors: np.ndarray  # [k, band, Wannier function], with every band in its own row
     localised: bool  # False if Wannier90 stopped after the disentanglement
+    centres: np.ndarray | None  # [Wannier function, xyz] in Å, if asked for: they follow the largest record
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
+def read_checkpoint(path: Path, with_centres: bool = False) -> Checkpoint:
     with open_binary(path) as file:
-        return _contents(path, _binary_records(path, file))
+        return _contents(path, _binary_records(path, file), with_centres)
 
 
-def read_formatted_checkpoint(path: Path) -> Checkpoint:
+def read_formatted_checkpoint(path: Path, with_centres: bool = False) -> Checkpoint:
     with open_text(path) as file:
-        return _contents(path, lambda kind, *shape: _text_record(file, kind, shape))
+        return _contents(path, lambda kind, *shape: _text_record(file, kind, shape), with_centres)
 
 
-def _contents(path: Path, read: Read) -> Checkpoint:
+def _contents(path: Path, read: Read, with_centres: bool) -> Checkpoint:
     def count(least: int = 1) -> int:
         value = int(read("i4"))
         if value < least:
@@ -53,7 +54,7 @@ def _contents(path: Path, read: Read) -> Checkpoint:
     points = count()
     read("i4", 3)  # mesh
     kpoints = read("f8", points, 3)
-    count(least=0)  # neighbours of a k-point
+    neighbours = count(least=0)
     size = count()
     stage = read("S20").item().strip()
     subspace = None
@@ -71,7 +72,12 @@ def _contents(path: Path, read: Read) -> Checkpoint:
     if not all(np.abs(part).max() < 1e6 for part in parts) or abs(np.linalg.det(cell)) < 1e-6:
         raise _damaged(path)
     projectors = rotation if subspace is None else subspace @ rotation
-    return Checkpoint(cell, kpoints, projectors, stage != b"postdis")
+    localised, centres = stage != b"postdis", None
+    if with_centres and localised:
+        read("c16", points, neighbours, size, size)  # overlaps
+        if not np.abs(centres := read("f8", size, 3)).max() < 1e6:
+            raise _damaged(path)
+    return Checkpoint(cell, kpoints, projectors, localised, centres)
 
 
 def _binary_records(path: Path, file: BinaryIO) -> Read:

@@ -19,7 +19,7 @@ _ELEMENTS = (  # written out because importing ASE for them would double the tim
     "Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu Hf Ta "
     "W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr"
 )
-_STRAYED = 0.8  # Å, about half a bond
+STRAYED = 0.8  # Å, about half a bond
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Labels:
     orbitals: tuple[Orbital, ...] | None  # one for each spatial orbital
     spinors: bool
     order: np.ndarray  # the Wannier function that becomes each projector column
-    centres: np.ndarray | None  # [Wannier function, xyz] in Å, in the file's order
+    places: np.ndarray | None  # of the projections: [Wannier function, xyz] in Å, in the file's order
     notes: tuple[str, ...]
 
 
@@ -60,7 +60,7 @@ def read_labels(
     )
     trials, notes = _trials(win, size, cell, spinors)
     if trials is None:
-        return Labels(None, spinors, order, centres, tuple(notes))
+        return Labels(None, spinors, order, None, tuple(notes))
 
     columns: list[Projection | None] = trials
     if spinors and any(trial and trial.spin for trial in trials):
@@ -75,19 +75,59 @@ def read_labels(
     orbitals = _orbitals(win, columns[:: 1 + spinors], cell)
     if cell is not None and centres is not None:
         notes += _strayed(win, columns, centres[order] @ np.linalg.inv(cell), cell, 1 + spinors)
-    elif cell is not None:
-        centres = np.zeros((size, 3))
-        centres[order] = [trial.position @ cell if trial else np.zeros(3) for trial in columns]
-    return Labels(orbitals, spinors, order, centres, tuple(notes))
+    places = None
+    if cell is not None:
+        places = np.zeros((size, 3))
+        places[order] = [trial.position @ cell if trial else np.zeros(3) for trial in columns]
+    if _are_placeholders(win, cell, columns[:: 1 + spinors]):
+        return Labels(None, spinors, order, places, (_placeholder_note(win, orbitals),))
+    return Labels(orbitals, spinors, order, places, tuple(notes))
+
+
+def _are_placeholders(win: Win, cell: np.ndarray | None, trials: list[Projection | None]) -> bool:
+    """wien2wannier and GPAW project by themselves, and write one s for each function, to mark its place.
+
+    No real run has one orbital twice, or numbers for atoms, which is wien2wannier's way.
+    """
+    listed = [trial for trial in trials if trial]
+    if not listed or any(trial.l for trial in listed):
+        return False
+    distinct = {(*trial.position.round(4), trial.radial) for trial in listed}
+    return len(distinct) < len(listed) or has_numbered_atoms(win, cell)
+
+
+def has_numbered_atoms(win: Win, cell: np.ndarray | None) -> bool:
+    labels = win.atoms(cell)[0]
+    return bool(labels) and all(label.isdigit() for label in labels)
+
+
+def _placeholder_note(win: Win, orbitals: tuple[Orbital, ...]) -> str:
+    sites: dict[str, list[int]] = {}
+    for number, orbital in enumerate(orbitals, start=1):
+        sites.setdefault(f"atom {orbital.site}" if orbital.site.isdigit() else orbital.site, []).append(
+            number
+        )
+    places = ", ".join(f"{numbers} on {site}" for site, numbers in sites.items())
+    return (
+        f"{win.path}: its s projections are placeholders, so the orbitals have no labels; they lie {places}"
+    )
+
+
+def count_places(win: Win, cell: np.ndarray | None) -> int:
+    """On how many sites the projections lie."""
+    return len({tuple(trial.position.round(4)) for trial in _used_projections(win, cell)[0]})
+
+
+def _used_projections(win: Win, cell: np.ndarray | None) -> tuple[list[Projection], bool]:
+    unused = any(map(win.flag, ("auto_projections", "use_bloch_phases", "scdm_proj")))
+    return ([], False) if unused else read_projections(win, cell)
 
 
 def _trials(
     win: Win, size: int, cell: np.ndarray | None, spinors: bool
 ) -> tuple[list[Projection | None] | None, list[str]]:
     """The projection behind each Wannier function, None where it was random."""
-    if win.flag("auto_projections") or win.flag("use_bloch_phases") or win.flag("scdm_proj"):
-        return None, []
-    listed, random = read_projections(win, cell)
+    listed, random = _used_projections(win, cell)
     if not listed:
         return None, []
     trials: list[Projection | None] = [listed[index] for index in selected(win, len(listed), size)]
@@ -170,11 +210,11 @@ def _strayed(
     far = {
         column // spins + 1
         for column, (trial, centre) in enumerate(zip(trials, centres, strict=True))
-        if trial and trial.l >= 0 and distances(centre, trial.position, cell) > _STRAYED
+        if trial and trial.l >= 0 and distances(centre, trial.position, cell) > STRAYED
     }
     if not far:
         return []
     return [
-        f"{win.path}: orbitals {sorted(far)} ended more than {_STRAYED} Å from their projections, so their "
+        f"{win.path}: orbitals {sorted(far)} ended more than {STRAYED} Å from their projections, so their "
         "labels may be wrong; look at the centres before you make them a shell"
     ]

@@ -13,7 +13,7 @@ from ldag.interfaces.files.text import TextFile, open_text
 def read_eig(path: Path) -> np.ndarray:
     """Energies [k, band] in eV."""
     with open_text(path) as file:
-        rows = file.table(None, (5, 5, 18), "a band, a k-point and an energy")
+        rows = file.table(None, (5, 5, 18), "a band, a k-point and an energy", longer=True)
         bands = max(1, int(rows[:, 0].max()))
         places = np.arange(len(rows))
         wrong = (rows[:, 0] != places % bands + 1) | (rows[:, 1] != places // bands + 1)
@@ -45,7 +45,8 @@ def read_amn(path: Path) -> np.ndarray:
         file.skip_title()
         bands, count, size = file.counts(3, "the numbers of bands, k-points and projections")
         shape, start = (bands, size, count), file.line
-        rows = file.table(math.prod(shape), (5, 5, 5, 18, 18), "three indices and a complex number")
+        widths = (5, 5, 5, 18, 18)
+        rows = file.table(math.prod(shape), widths, "three indices and a complex number", longer=True)
         file.expect_end()
         places = _places(file, rows[:, :3], shape, start)
     projections = np.empty(len(rows), complex)

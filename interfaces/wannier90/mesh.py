@@ -75,7 +75,8 @@ def _from_u_matrices(seed: Seed, path: Path, energies: np.ndarray) -> MeshBands 
     _check_unitary(wide, subspace)
     known = _known_hamiltonian(seed, kpoints, rotation.shape[-1])
     try:
-        placed = place_rows(wide, subspace, rotation, energies, read_window(seed.name, seed.win), known)
+        window = read_window(seed.win, seed.file(".wout"))
+        placed = place_rows(wide, subspace, rotation, energies, window, known)
     except InputError:
         if known is None and seed.checkpoint:  # it records the window at each k
             return None
@@ -91,7 +92,7 @@ def _from_raw_projections(seed: Seed, path: Path, energies: np.ndarray, asked: W
         raise InputError(f"{path}: holds {raw.shape[-1]} projections, but {win.path} has num_wann = {size}")
     raw = raw[..., selected(win, raw.shape[-1], size)]
     # Wannier90 applies its window only when there are bands to spare.
-    window = asked or (energies.shape[1] > size and read_window(seed.name, win)) or Window()
+    window = asked or (energies.shape[1] > size and read_window(win, seed.file(".wout"))) or Window()
     inside = (energies >= window.low) & (energies <= window.high)
     remedy = "widen it with window = [low, high] or choose better projections"
     projectors = orthonormalised(raw * inside[..., None], f"{path}: in the energy window", remedy)

@@ -11,6 +11,7 @@ import numpy as np
 from ldag import InputError
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.wannier90.seed import Seed, find_seed
+from ldag.interfaces.wannier90.spin_pairs import find_seeds
 from ldag.interfaces.wannier90.window import Window
 
 
@@ -18,7 +19,7 @@ def checked_seeds(seedname: PathLike | Sequence[PathLike]) -> list[Seed]:
     names = [seedname] if isinstance(seedname, str | os.PathLike) else list(seedname)
     if len(names) not in (1, 2) or not all(isinstance(name, str | os.PathLike) for name in names):
         raise InputError(f"wannier90 = {seedname!r} must be a seedname, or two of them for spin up and down")
-    return [find_seed(name) for name in names]
+    return find_seeds(names[0]) if len(names) == 1 else [find_seed(name) for name in names]
 
 
 def checked_mesh(kmesh: Sequence[int] | None) -> tuple[int, ...] | None:

@@ -34,6 +34,7 @@ class Projection:
     axes: np.ndarray  # [local axis, xyz]
     spin: str = ""  # "u" or "d" for spinors
     tilted_spin: bool = False
+    radial: str = ""  # its r= and zona=, as typed
 
     @property
     def name(self) -> str:
@@ -47,15 +48,16 @@ def read_projections(win: Win, cell: np.ndarray | None) -> tuple[list[Projection
     labels, positions = win.atoms(cell)
     for line, typed in win.blocks.get("projections", []):
         text = typed.replace(" ", "").lower()
-        if ":" not in text and text.startswith(("random", "ang", "bohr")):
-            random |= text == "random"
-            unit = BOHR if text.startswith("bohr") else unit
+        if (not found or ":" not in text) and (mode := re.match("[^:]*?(ang|bohr|random)", text)):
+            random |= mode[1] == "random"
+            unit = BOHR if mode[1] == "bohr" else unit
             continue
         text, spins, tilted = _split_spin(win, line, text)
         place, *parts = text.split(":")
         if not parts:
             raise win.error(line, f"expected a projection such as Fe: d, found {typed[:60]!r}")
         states, axes = _states(win, line, parts[0]), _axes(win, line, parts[1:])
+        radial = ":".join(sorted(part for part in parts[1:] if part.startswith(("r=", "zona="))))
         if place.startswith(("f=", "c=")):
             position = win.numbers(line, place[2:], 3)
             if place[0] == "c":
@@ -68,7 +70,7 @@ def read_projections(win: Win, cell: np.ndarray | None) -> tuple[list[Projection
             if not sites:
                 raise win.error(line, f"no atom in atoms_frac or atoms_cart is labelled {place[:60]!r}")
         found += [
-            Projection(atom, position, l, mr, axes, spin, tilted)
+            Projection(atom, position, l, mr, axes, spin, tilted, radial)
             for atom, position in sites
             for l, mr in states
             for spin in (spins if spinors else [""])
@@ -88,12 +90,12 @@ def _atom_at(position: np.ndarray, atoms: np.ndarray, cell: np.ndarray | None) -
 
 
 def _split_spin(win: Win, line: int, text: str) -> tuple[str, list[str], bool]:
-    """Take the endings (u,d) and [quantisation axis] off a line."""
+    """Take the endings (u,d) and [quantisation axis] off a line. Wannier90 drops all that follows."""
     tilted = False
-    if axis := re.search(r"\[([^]]*)\]$", text):
+    if axis := re.search(r"\[([^]]*)\]", text):
         x, y, z = win.numbers(line, axis[1], 3)
         text, tilted = text[: axis.start()], bool(np.hypot(x, y) > 1e-6 * z)
-    if chosen := re.search(r"\((u|d|u,?d|d,?u)\)$", text):
+    if chosen := re.search(r"\(([^)]*[ud][^)]*)\)", text):
         return text[: chosen.start()], [spin for spin in "ud" if spin in chosen[1]], tilted
     return text, ["u", "d"], tilted
 
@@ -101,8 +103,8 @@ def _split_spin(win: Win, line: int, text: str) -> tuple[str, list[str], bool]:
 def _states(win: Win, line: int, text: str) -> list[tuple[int, int]]:
     """The (l, mr) of one line. Wannier90 sorts them, whatever order was typed."""
     states: set[tuple[int, int]] = set()
-    for part in text.split(";"):
-        if numbered := re.fullmatch(r"l=([+-]?[0-9])(?:,mr=([0-9](?:,[0-9])*))?", part):
+    for part in text.rstrip(";,").split(";"):
+        if numbered := re.fullmatch(r"l=([+-]?[0-9]{1,3})(?:,mr=(\+?[0-9]{1,3}(?:,\+?[0-9]{1,3})*))?", part):
             l = int(numbered[1])
             size = len(_ORBITALS.get(l, []))
             chosen = [int(mr) - 1 for mr in numbered[2].split(",")] if numbered[2] else list(range(size))
@@ -110,7 +112,7 @@ def _states(win: Win, line: int, text: str) -> list[tuple[int, int]]:
                 raise win.error(line, f"{part!r} is out of range: l runs from -5 to 3, and mr from 1")
             states.update((l, mr) for mr in chosen)
             continue
-        for name in part.split(","):
+        for name in (word.strip("'\"/") for word in part.split(",")):
             if name in _SHELLS:
                 states.update((_SHELLS[name], mr) for mr in range(len(_ORBITALS[_SHELLS[name]])))
             elif name in _TYPED:
@@ -128,8 +130,6 @@ def _axes(win: Win, line: int, options: list[str]) -> np.ndarray:
             given[key] = win.numbers(line, value, 3)
             if np.linalg.norm(given[key]) < 1e-9:
                 raise win.error(line, f"the {key} axis has no length")
-        elif key not in ("r", "zona"):
-            raise win.error(line, f"expected z=, x=, r= or zona=, found {option[:60]!r}")
     z, x = (given[key] / np.linalg.norm(given[key]) for key in "zx")
     if abs(x @ z) > 0.99:  # allowed for orbitals that are round about z, where any x will do
         x = np.eye(3)[np.abs(z).argmin()]

@@ -25,10 +25,12 @@ from ldag.interfaces.material.supercell import (
 )
 from ldag.interfaces.material.tight_binding import TightBinding
 from ldag.interfaces.wannier90 import options
+from ldag.interfaces.wannier90.centres import find_centres
 from ldag.interfaces.wannier90.labels import Labels, read_crystal, read_labels
 from ldag.interfaces.wannier90.mesh import MeshBands, read_mesh
 from ldag.interfaces.wannier90.seed import Seed
-from ldag.interfaces.wannier90.suspicions import suspicions
+from ldag.interfaces.wannier90.spin_pairs import pair_warnings
+from ldag.interfaces.wannier90.suspicions import spinor_doubt, suspicions
 from ldag.interfaces.wannier90.window import Window
 from ldag.parallel import Communicator, Team
 
@@ -55,7 +57,7 @@ def read_wannier90(
     With an MPI `comm`, each rank keeps its share of the k-points.
     """
     seeds = options.checked_seeds(seedname)
-    source = " and ".join(seed.name for seed in seeds)
+    source = " and ".join(seed.path for seed in seeds)
     check_filling(source, electrons, fermi_energy)
     mesh, energies = options.checked_mesh(kmesh), options.checked_window(window)
     matrix = None if supercell is None else supercell_matrix(supercell)
@@ -67,6 +69,7 @@ def read_wannier90(
     labels = runs[0].labels
     orbitals, crystal = labels.orbitals, read_crystal(seeds[0].win, seeds[0].cell)
     notes = [note for run in runs for note in run.notes]
+    notes = list(dict.fromkeys(notes if labels.spinors else pair_warnings(seeds) + notes))
     load_hopping = partial(_hopping, runs, matrix, memory_limit)
     cells = 1 if matrix is None else cell_count(matrix)
     if mesh is None:
@@ -119,9 +122,9 @@ class _Run:
     def hopping(self) -> TightBinding | None:
         written = None if self.mesh and self.mesh.raw else self.seed.hopping
         if written is None and self.mesh and self.mesh.kpoints is not None:
-            hamiltonian = self.mesh.hamiltonian[None]
+            centres = find_centres(self.seed, self.mesh, self.labels.places)
             written = TightBinding.from_mesh(
-                self.mesh.kpoints, hamiltonian, self.seed.cell, self.labels.centres
+                self.mesh.kpoints, self.mesh.hamiltonian[None], self.seed.cell, centres
             )
         return written and written.reordered(self.labels.order)
 
@@ -137,8 +140,12 @@ def _read_run(
         size = mesh.projectors.shape[-1]
     centres = None if mesh and mesh.raw else seed.centres(size)
     labels = read_labels(seed.win, size, seed.cell, centres, spinor_order)
-    notes = (*(mesh.notes if mesh else ()), *labels.notes, *suspicions(seed, mesh, labels, kmesh))
-    return _Run(seed, mesh, labels, notes)
+    notes = list(mesh.notes if mesh else ())
+    if doubt := spinor_doubt(seed, mesh, labels):
+        adopted = doubt.decisive and spinor_order is None
+        labels = read_labels(seed.win, size, seed.cell, centres, doubt.order) if adopted else labels
+        notes.append(doubt.adoption(seed.path) if adopted else doubt.warning(seed.path))
+    return _Run(seed, mesh, labels, (*labels.notes, *notes, *suspicions(seed, mesh, labels, kmesh)))
 
 
 def _check_pair(source: str, runs: list[_Run]) -> None:

@@ -11,9 +11,20 @@ from ldag.interfaces.files.text import TextFile, open_text
 from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
 _ROUNDING = 1e-4  # eV: six decimals break Hermiticity by 1e-6, and some other programs write only five
+_HR_ROW = ((5, 5, 5, 5, 5, 12, 12), "R, two orbitals and a hopping")
 
 
-def read_hr(path: Path) -> TightBinding:
+def read_hr(path: Path) -> tuple[TightBinding, tuple[str, ...]]:
+    """The Hamiltonian, and a warning if the file leaves hoppings out."""
+    try:
+        return _read_full_hr(path), ()
+    except InputError:
+        if sparse := _read_sparse_hr(path):
+            return sparse
+        raise
+
+
+def _read_full_hr(path: Path) -> TightBinding:
     with open_text(path) as file:
         file.skip_title()
         size, degeneracies = _read_sizes(file)
@@ -21,7 +32,7 @@ def read_hr(path: Path) -> TightBinding:
         step = max(1, 50_000 // size**2)
         for done in range(0, len(degeneracies), step):
             count, start = min(step, len(degeneracies) - done), file.line
-            rows = file.table(count * size**2, (5, 5, 5, 5, 5, 12, 12), "R, two orbitals and a hopping")
+            rows = file.table(count * size**2, *_HR_ROW)
             cells = rows[:, :3].reshape(count, -1, 3)
             stray = (cells != np.rint(cells[:, :1])).any(axis=-1).ravel()
             if stray.any():
@@ -31,6 +42,40 @@ def read_hr(path: Path) -> TightBinding:
             blocks.append(_blocks(file, rows[:, 3:], size, start))
         file.expect_end()
     return _checked(path, np.vstack(vectors), np.vstack(blocks), degeneracies)
+
+
+def _read_sparse_hr(path: Path) -> tuple[TightBinding, tuple[str, ...]] | None:
+    """Programs other than Wannier90 may leave out the zeros. None if the gaps look like damage instead."""
+    with open_text(path) as file:
+        file.skip_title()
+        size, degeneracies = _read_sizes(file)
+        rows = file.table(None, *_HR_ROW)
+    indices, values = rows[:, :5].astype(int), rows[:, 5] + 1j * rows[:, 6]
+    vectors, where = unique_vectors(indices[:, :3])
+    orbitals, count = indices[:, 3:] - 1, len(degeneracies)
+    pairs, missing = orbitals @ [size, 1], count * size**2 - len(rows)
+    if (indices != rows[:, :5]).any() or orbitals.min() < 0 or orbitals.max() != size - 1:
+        return None
+    if len(vectors) > count or missing <= 0 or len(np.unique(where * size**2 + pairs)) < len(rows):
+        return None
+    # A file cut short is full up to its end, and one that lists some zeros does not leave out others.
+    is_cut = size > 1 and (np.delete(np.bincount(where), where[-1]) == size**2).all()
+    if is_cut or (values[indices[:, :3].any(axis=1)] == 0).any():
+        return None
+    hopping = TightBinding.from_terms(indices[:, :3], pairs, values[None], size)
+    if hopping.hermiticity_error() > _ROUNDING:
+        return None
+    if len(vectors) < count and np.ptp(degeneracies):
+        raise InputError(
+            f"{path}: has {count} degeneracies and hoppings for only {len(vectors)} lattice vectors, so they "
+            "cannot be matched; write at least one line for each R, even if its hopping is zero"
+        )
+    ranks = np.argsort(np.argsort(np.unique(where, return_index=True)[1]))  # in the order of the file
+    note = (
+        f"{path}: {missing} of its {count * size**2} hoppings are not listed and were taken as zero; "
+        "Wannier90 itself lists them all, so if it wrote this file, copy it again"
+    )
+    return _checked(path, vectors, hopping.blocks[0], degeneracies[ranks]), (note,)
 
 
 def read_tb(path: Path) -> tuple[TightBinding, np.ndarray]:

@@ -18,9 +18,10 @@ from ldag.interfaces.wannier90.matrices import read_centres
 from ldag.interfaces.wannier90.real_space import apply_wsvec, read_hr, read_tb
 from ldag.interfaces.wannier90.win import Win, read_win
 
-_DATA = ("_hr.dat", "_tb.dat", "_u.mat", ".chk", ".chk.fmt", ".amn", ".eig", ".win")
+_BANDS = ("_hr.dat", "_tb.dat", ".eig")  # every run that can be read has one of these
+_DATA = (*_BANDS, "_u.mat", ".chk", ".chk.fmt", ".amn", ".win")
 _OTHERS = ("_u_dis.mat", "_wsvec.dat", "_centres.xyz", ".wout", ".mmn", ".nnkp")
-_ENDING = re.compile(f"(.+)(?:{'|'.join(map(re.escape, _DATA + _OTHERS))})(?:\\.gz|\\.bz2|\\.xz)?")
+_ENDING = re.compile(f"(.+)(?:{'|'.join(map(re.escape, _DATA + _OTHERS))})(up|dn)?(?:\\.gz|\\.bz2|\\.xz)?")
 
 
 def seeds_in(folder: PathLike) -> list[str]:
@@ -37,25 +38,40 @@ def find_seed(path: PathLike) -> Seed:
     """The run that a seedname, one of its files, or a folder with a single run stands for."""
     name = os.fspath(path)
     named = _ENDING.fullmatch(name)
-    for candidate in (name, *([named[1]] if named else [])):
-        if any(find(candidate + ending) for ending in _DATA):
-            return Seed(candidate)
+    for stem, suffix in [(name, ""), *([named.groups("")] if named else [])]:
+        seeds = [Seed(stem, suffix)] if suffix else [Seed(stem), Seed(stem, "up"), Seed(stem, "dn")]
+        present = [seed for seed in seeds if any(find(stem + ending + seed.suffix) for ending in _DATA)]
+        if present:
+            return next((seed for seed in present if seed.has_bands), present[0])
     is_folder = os.path.isdir(name)
     near = seeds_in(name if is_folder else os.path.dirname(name) or ".")
     if is_folder and len(near) == 1:
-        return Seed(near[0])
+        return Seed(near[0]) if os.path.isdir(near[0]) else find_seed(near[0])
     hint = f"; that folder has {', '.join(map(os.path.basename, near[:8]))}" if near else ""
     if is_folder and near:
         raise InputError(f"{name}: holds several Wannier90 runs, so name one{hint}")
-    raise InputError(f"{name}: no Wannier90 files have this seedname (such as {name}_hr.dat or .eig){hint}")
+    example = "" if named else f" (such as {name}_hr.dat or .eig)"
+    raise InputError(f"{name}: no Wannier90 files have this seedname{example}{hint}")
 
 
 @dataclass(frozen=True, eq=False)
 class Seed:
     name: str  # the path that every file's name starts with
+    suffix: str = ""  # "up" or "dn", which WIEN2k puts after each file's ending
 
     def file(self, ending: str) -> Path | None:
-        return find(self.name + ending)
+        """WIEN2k's two spins share `.win`. Any other file without a suffix is of whichever spin ran last."""
+        own = find(self.name + ending + self.suffix)
+        return own or (find(self.name + ending) if ending == ".win" else None)
+
+    @property
+    def path(self) -> str:
+        """What names this run in an input."""
+        return next((str(file) for file in map(self.file, _DATA) if file and self.suffix), self.name)
+
+    @property
+    def has_bands(self) -> bool:
+        return any(map(self.file, _BANDS))
 
     @property
     def has_matrices(self) -> bool:
@@ -79,10 +95,15 @@ class Seed:
         return read_formatted_checkpoint(path) if (path := self.file(".chk.fmt")) else None
 
     @cached_property
-    def _real_space(self) -> tuple[TightBinding | None, np.ndarray | None]:
+    def _real_space(self) -> tuple[TightBinding | None, np.ndarray | None, tuple[str, ...]]:
         if path := self.file("_hr.dat"):
-            return read_hr(path), None
-        return read_tb(path) if (path := self.file("_tb.dat")) else (None, None)
+            hopping, notes = read_hr(path)
+            return hopping, None, notes
+        return (*read_tb(path), ()) if (path := self.file("_tb.dat")) else (None, None, ())
+
+    @property
+    def hopping_notes(self) -> tuple[str, ...]:
+        return self._real_space[2]
 
     @property
     def hopping_on_mesh(self) -> TightBinding | None:
@@ -103,6 +124,7 @@ class Seed:
         return self.checkpoint.cell if not self.file("_u.mat") and self.checkpoint else None
 
     def centres(self, size: int) -> np.ndarray | None:
+        """Those of `_centres.xyz`, which may have been moved by lattice vectors."""
         path = self.file("_centres.xyz")
         centres = read_centres(path) if path else None
         return centres if centres is not None and len(centres) == size else None

@@ -18,14 +18,8 @@ def suspicions(
     seed: Seed, mesh: MeshBands | None, labels: Labels, kmesh: tuple[int, ...] | None
 ) -> list[str]:
     hopping = None if mesh and mesh.raw else seed.hopping_on_mesh
-    notes = []
-    if labels.spinors:
-        pairs = np.vstack([_GENERAL_POINTS, -_GENERAL_POINTS])
-        hamiltonian = mesh.hamiltonian if mesh else hopping.on(pairs)[0] if hopping else np.zeros((1, 0, 0))
-        orders = {name: spinors.alternating(len(labels.order), name, seed.name) for name in spinors.ORDERS}
-        weights = np.full(len(hamiltonian), 1 / len(hamiltonian))
-        notes += spinors.order_warning(hamiltonian, weights, labels.order, orders, seed.name)
-    elif hopping:
+    notes = list(seed.hopping_notes) if hopping else []
+    if hopping and not labels.spinors:
         notes += _undeclared_spinors(seed, hopping)
     if kmesh and mesh:
         notes.append(f"{seed.name}: the real-space Hamiltonian was made from the bands on the DFT mesh")
@@ -34,6 +28,20 @@ def suspicions(
             f"{seed.name}_wsvec.dat: is missing, so between the DFT k-points the bands may not be Wannier90's"
         )
     return notes
+
+
+def spinor_doubt(seed: Seed, mesh: MeshBands | None, labels: Labels) -> spinors.Doubt | None:
+    if not labels.spinors:
+        return None
+    if mesh:
+        hamiltonian = mesh.hamiltonian
+    else:
+        assert seed.hopping_on_mesh
+        hamiltonian = seed.hopping_on_mesh.on(np.vstack([_GENERAL_POINTS, -_GENERAL_POINTS]))[0]
+    orders = {name: spinors.alternating(len(labels.order), name, seed.name) for name in spinors.ORDERS}
+    return spinors.order_doubt(
+        hamiltonian, np.full(len(hamiltonian), 1 / len(hamiltonian)), labels.order, orders
+    )
 
 
 def _undeclared_spinors(seed: Seed, hopping: TightBinding) -> list[str]:
@@ -54,6 +62,4 @@ def _lacks_wsvec(seed: Seed, kmesh: tuple[int, ...]) -> bool:
     win = seed.win
     if seed.file("_wsvec.dat") or ("use_ws_distance" in win.keywords and not win.flag("use_ws_distance")):
         return False
-    return any(
-        divisions % asked for divisions, asked in zip(win.integers("mp_grid") or (), kmesh, strict=False)
-    )
+    return any(divisions % asked for divisions, asked in zip(win.mesh(), kmesh, strict=False))

@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from ldag import InputError
-from ldag.interfaces.files import find
 from ldag.interfaces.files.text import open_text, to_number
 from ldag.interfaces.wannier90.win import Win
 
@@ -29,14 +28,14 @@ class Window:
     high: float = math.inf
 
 
-def read_window(seed: str, win: Win) -> Window | None:
+def read_window(win: Win, wout: Path | None) -> Window | None:
     """The outer window from `.win`, or failing that from `.wout`. None if neither settles it."""
     if win.number("dis_spheres_num") or win.number("dis_proj_min"):
         return None
     low, high = win.number("dis_win_min"), win.number("dis_win_max")
     stated = Window(-math.inf if low is None else low, math.inf if high is None else high)
     printed = None
-    if low is None and (wout := find(f"{seed}.wout")):
+    if low is None and wout:
         with open_text(wout) as file:
             for text in file:  # a restart appends to the file, so the last one counts
                 if match := re.search(r"Outer:\s*(-?[0-9]{1,6}\.[0-9]+)\s*to\s*(-?[0-9]{1,6}\.[0-9]+)", text):

@@ -2,11 +2,15 @@
 
 import re
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from ldag import InputError
+from ldag.interfaces import read_wannier90, write_bands
+from ldag.interfaces.material import Orbital
 from ldag.workflows.cli import main
 from ldag.workflows.input import read_input
 from ldag.workflows.problem import build_problem
@@ -70,6 +74,76 @@ def test_a_fermi_energy_outside_the_bands_is_not_used(init, tmp_path):
     said = init(write(tmp_path, {"_hr.dat": hr_text(random_hoppings(4)), ".win": win}))
     assert "30 eV in run.win lies outside" in said and "Still to set there: electrons" in said
     assert list(build_problem(filled_in(electrons=2)).shells[0].orbitals) == [0, 1]
+
+
+def chain(folder, keyword="", **outputs):
+    """One band from −2 to 2 eV, which holds one electron at 0 eV and 0.4 at −1.6 eV."""
+    hoppings = {(0, 0, 0): np.zeros((1, 1)), (1, 0, 0): np.ones((1, 1)), (-1, 0, 0): np.ones((1, 1))}
+    for name, text in outputs.items():
+        (folder / name.replace("_", ".")).write_text(text)
+    return write(folder, {"_hr.dat": hr_text(hoppings), ".win": win_text("Fe: dxy", 1, keyword)})
+
+
+def drafted():
+    return tomllib.loads(Path("input.toml").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("keyword", "outputs", "electrons", "doubt"),
+    [
+        ("fermi_energy = -1.6", {"scf_out": "the Fermi energy is 0.0 ev"}, 1, "stale value was not used"),
+        ("fermi_energy = -1.6", {"vasprun_xml": '<i name="efermi"> 0.01 </i>'}, 1, "stale value"),
+        ("fermi_energy = -1.6", {"gs_txt": "Fermi level: -0.01"}, 1, "stale value"),
+        ("fermi_energy = -1.6", {}, None, "no whole number"),
+        ("fermi_energy = 0", {}, 1, "check the count"),
+        ("", {"OUTCAR": "E-fermi : -1.6", "OUTCAR_2": "E-fermi : 1.6"}, None, "the DFT outputs disagree"),
+    ],
+)
+def test_a_dft_output_counts_for_more_than_win(init, tmp_path, keyword, outputs, electrons, doubt):
+    assert doubt in init(chain(tmp_path, keyword, **outputs))
+    assert drafted()["bands"].get("electrons") == electrons
+
+
+NUMBERED = "1 0 0 0\n2 0.5 0.5 0.5"
+
+
+@pytest.mark.parametrize(
+    ("projections", "atoms", "size", "place", "orbitals"),
+    [
+        ("2:s\n2:s\n2:s", NUMBERED, 3, "[1, 2, 3] on atom 2", [1, 2, 3]),
+        ("2:s", NUMBERED, 1, "[1] on atom 2", [1]),
+        ("f=0,0,0 : s\nf=0,0,0 : s\nf=0.5,0,0 : s", "Fe 0 0 0\nO 0.5 0 0", 3, "[1, 2] on Fe, [3] on O", None),
+    ],
+)
+def test_placeholder_projections_are_no_labels(init, tmp_path, projections, atoms, size, place, orbitals):
+    files = {"_hr.dat": hr_text(random_hoppings(size)), ".win": win_text(projections, size, atoms=atoms)}
+    said = init(write(tmp_path, files))
+    assert "placeholders" in said and place in said and "Orbitals: no labels" in said
+    (shell,) = drafted()["shell"]
+    assert shell.get("orbitals") == orbitals and "atom" not in shell
+
+
+def test_two_s_orbitals_with_their_own_radial_parts_are_labels(init, tmp_path):
+    files = {"_hr.dat": hr_text(random_hoppings(2)), ".win": win_text("Fe: s: r=1\nFe: s: r=2", 2)}
+    assert "placeholders" not in init(write(tmp_path, files))
+
+
+@pytest.mark.parametrize("name", ["run", "run_hr.datdn"])
+def test_half_of_a_pair_is_completed(init, tmp_path, name):
+    write(tmp_path, {f"_hr.dat{spin}": hr_text(random_hoppings(2)) for spin in ("up", "dn")})
+    assert "spin-polarised" in init(name, "--electrons", 1)
+    assert drafted()["bands"]["wannier90"] == ["run_hr.datup", "run_hr.datdn"]
+    assert len(build_problem(filled_in()).bands.eigenvalues) == 2
+
+
+@pytest.mark.parametrize("text", ["V\nU = 9", "V\rU = 9", "V\x7f\x1b[2J\u2028"])
+def test_labels_and_names_stay_text(init, tmp_path, text):
+    material = read_wannier90(chain(tmp_path), electrons=1, kmesh=[2, 1, 1])
+    write_bands(f"{text}.h5", replace(material, orbitals=(Orbital(text, f"d{text} #"),)))
+    said = init(f"{text}.h5")
+    assert all(line.isprintable() for line in said.split("\n")) and "\nU = 9" not in said
+    assert drafted()["bands"]["hdf5"] == f"{text}.h5"
+    assert drafted()["shell"] == [{"orbitals": [1], "interaction": "kanamori", "double_counting": "fll"}]
 
 
 def test_without_d_or_f_orbitals_each_site_gets_a_shell(init, tmp_path):

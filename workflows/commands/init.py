@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 from ldag import InputError
+from ldag.display import printable
 from ldag.interfaces.files import atomic, check_writable
 from ldag.interfaces.material.spinors import ORDERS
 from ldag.workflows.init import survey
@@ -31,12 +32,12 @@ def main(args: argparse.Namespace) -> int:
     check_writable(output)
     paths = [args.path] if args.down is None else [args.path, args.down]
     draft = survey(paths, output.parent, args.electrons, args.spinor_order)
-    print("\n".join(draft.findings))
+    print("\n".join(map(printable, draft.findings)))
     content = draft.toml(f"ldag run {shlex.quote(output.name)} --output result.h5").encode(errors="replace")
     if output.exists() and output.read_bytes() != content:
         raise InputError(f"{output}: exists, and is left as it is; name another file with --output")
     with atomic(output) as temporary:
         temporary.write_bytes(content)
-    print(f"\nWrote {output}. Still to set there: {', '.join(draft.missing)}.")
-    print(f"Next: ldag run {shlex.quote(str(output))} --output result.h5")
+    print(f"\nWrote {printable(str(output))}. Still to set there: {', '.join(draft.missing)}.")
+    print(f"Next: ldag run {printable(shlex.quote(str(output)))} --output result.h5")
     return 0

@@ -7,6 +7,7 @@ from pathlib import Path
 from ldag import InputError
 from ldag.interfaces.hdf5.nodes import is_hdf5
 from ldag.interfaces.wannier90.seed import find_seed
+from ldag.interfaces.wannier90.spin_pairs import find_seeds, pair_of
 from ldag.workflows.init.bands import survey_hdf5, survey_wannier90
 from ldag.workflows.init.draft import Draft
 from ldag.workflows.init.structure import survey_structure
@@ -17,7 +18,7 @@ def survey(paths: Sequence[str], folder: Path, electrons: float | None, spinor_o
     if len(paths) == 1 and is_hdf5(paths[0]):
         return survey_hdf5(Path(paths[0]), folder, electrons, spinor_order)
     try:
-        seeds = [find_seed(path) for path in paths]
+        seeds = [find_seed(path) for path in paths] if len(paths) > 1 else find_seeds(paths[0])
     except InputError as error:
         if len(paths) > 1 or os.path.isdir(paths[0]):
             raise
@@ -28,4 +29,6 @@ def survey(paths: Sequence[str], folder: Path, electrons: float | None, spinor_o
                 f"{paths[0]}: --electrons and --spinor-order do not apply to a structure"
             ) from None
         return survey_structure(Path(paths[0]), folder)
+    if len(seeds) == 1 and spinor_order is None:
+        seeds = pair_of(seeds[0]) or seeds
     return survey_wannier90(seeds, folder, electrons, spinor_order)

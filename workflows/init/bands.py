@@ -8,14 +8,13 @@ from ldag import InputError
 from ldag.atom.harmonics import SETS
 from ldag.interfaces import Material, read_hdf5, read_wannier90
 from ldag.interfaces.hdf5.nodes import open_hdf5
-from ldag.interfaces.material.filling import USUAL_SMEARING, count_below
-from ldag.interfaces.wannier90.fermi_energy import stated_fermi_energies
+from ldag.interfaces.wannier90.labels import count_places
 from ldag.interfaces.wannier90.seed import Seed
 from ldag.workflows.init.draft import Draft, mesh_for, relative, setting, shell_table
+from ldag.workflows.init.electrons import count_electrons
 from ldag.workflows.init.findings import describe_material
 
 _STAND_IN = 1e-3  # electrons with which to read bands whose count is unknown
-_NEARLY_WHOLE = 0.2  # how far a coarse mesh moves the count at the DFT run's Fermi energy
 
 
 def survey_hdf5(path: Path, folder: Path, electrons: float | None, spinor_order: str | None) -> Draft:
@@ -37,7 +36,7 @@ def survey_hdf5(path: Path, folder: Path, electrons: float | None, spinor_order:
 def survey_wannier90(
     seeds: list[Seed], folder: Path, electrons: float | None, spinor_order: str | None
 ) -> Draft:
-    first, names = seeds[0], [relative(seed.name, folder) for seed in seeds]
+    first, names = seeds[0], [relative(seed.path, folder) for seed in seeds]
     # Raw projections are a last resort: a Hamiltonian beside them holds Wannier90's own functions.
     on_mesh = all(seed.has_mesh and (seed.has_matrices or not seed.hopping_on_mesh) for seed in seeds)
     kmesh = None  # on which to look at the bands, and to suggest
@@ -46,12 +45,14 @@ def survey_wannier90(
     elif first.hopping_on_mesh:
         kmesh = [8 if reach else 1 for reach in np.abs(first.hopping_on_mesh.vectors).max(axis=0)]
     material = read_wannier90(
-        [seed.name for seed in seeds],
+        [seed.path for seed in seeds],
         electrons=_STAND_IN if electrons is None else electrons,
         kmesh=None if on_mesh else kmesh,
         spinor_order=spinor_order,
     )
-    count, remarks = ((electrons, "as given"), []) if electrons is not None else _count(first, material)
+    count, remarks = (
+        count_electrons(first, material.bands) if electrons is None else ((electrons, "as given"), [])
+    )
     tables = [
         "[bands]",
         setting("wannier90", names[0] if len(names) == 1 else names),
@@ -67,26 +68,9 @@ def survey_wannier90(
     elif kmesh:
         tables.append(setting("kmesh", kmesh, "one fixed mesh, not a converged one", active=False))
     title = f"Wannier90 run {material.source}, {'on the DFT mesh' if on_mesh else 'interpolated'}"
-    draft = _draft(title, material, count, tables, spinor_order, by_name=True)
-    return Draft(draft.findings + remarks, draft.tables, draft.missing)
-
-
-def _count(seed: Seed, material: Material) -> tuple[tuple[float, str] | None, list[str]]:
-    """The electrons below the first Fermi energy that the run's folder states and that lies in the bands."""
-    bands, remarks = material.bands, []
-    energies = bands.eigenvalues[bands.present]
-    for level, path in stated_fermi_energies(seed):
-        if not energies.min() < level < energies.max():
-            remarks.append(f"Warning: the Fermi energy of {level:g} eV in {path.name} lies outside the bands")
-            continue
-        found = count_below(bands, level, USUAL_SMEARING)
-        whole = (
-            abs(found - round(found)) < _NEARLY_WHOLE
-            and 0 < round(found) < bands.degeneracy * bands.present[:, 0].sum()
-        )
-        origin = f"{found:.3f} lie below the Fermi energy of {level:g} eV in {path.name}"
-        return (float(round(found)) if whole else round(found, 3), origin), remarks
-    return None, remarks
+    scattered = count_places(first.win, first.cell) > 1
+    draft = _draft(title, material, count, tables, spinor_order, by_name=True, scattered=scattered)
+    return Draft(draft.findings + [f"Warning: {remark}" for remark in remarks], draft.tables, draft.missing)
 
 
 def _draft(
@@ -96,7 +80,9 @@ def _draft(
     tables: list[str],
     spinor_order: str | None,
     by_name: bool,
+    scattered: bool = False,
 ) -> Draft:
+    """`scattered` orbitals are known to lie on several sites, though they have no labels."""
     tables = [
         *tables,
         setting("smearing", 0, "the limit of no smearing; or the kT of a Fermi function in eV"),
@@ -105,7 +91,7 @@ def _draft(
         tables.append(setting("spinor_order", spinor_order))
     shells = _named_shells(material, by_name) if material.orbitals else []
     size, missing = material.bands.orbital_count, ["electrons"] if count is None else []
-    if not shells and size <= 7:
+    if not shells and size <= 7 and not scattered:
         shells = shell_table(
             None, list(range(1, size + 1)), "all there are; check that they share one atom", False
         )

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ldag import InputError
+from ldag.display import printable
+
 _PERIOD = 30.0  # Å: the mesh repeats the cell at least this far in each direction
 
 
@@ -18,15 +21,23 @@ class Draft:
 
     def toml(self, command: str) -> str:
         head = [*self.findings, "", f"Set {', '.join(self.missing)} below, then: {command}"]
-        comments = ["# " + "".join(filter(str.isprintable, line)) for line in head]
+        comments = [f"# {printable(line)}" for line in head]
         return "".join(f"{line.rstrip()}\n" for line in [*comments, "", *self.tables])
 
 
 def setting(key: str, value: object, comment: str = "", active: bool = True) -> str:
     """One line. A value of None leaves a blank to fill in."""
-    text = f"{key} =" if value is None else f"{key} = {json.dumps(value, ensure_ascii=False)}"
+    text = f"{key} =" if value is None else f"{key} = {_toml(value)}"
     text = text if active and value is not None else f"# {text}"
-    return f"{text:<27} # {comment}" if comment else text
+    return f"{text:<27} # {printable(comment)}" if comment else text
+
+
+def _toml(value: object) -> str:
+    """JSON is TOML, once the few unprintable characters that JSON lets through are escaped too."""
+    text = json.dumps(value, ensure_ascii=False)
+    if any(0xD800 <= ord(letter) <= 0xDFFF for letter in text):
+        raise InputError(f"{printable(text)}: is not UTF-8, so an input file cannot name it; rename it")
+    return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in text)
 
 
 def shell_table(atom: str | None, orbitals: str | list[int] | None, comment: str, whole: bool) -> list[str]:

@@ -41,6 +41,10 @@ def describe_material(material: Material, count: tuple[float, str] | None) -> li
 def _crystal(crystal: Crystal | None) -> list[str]:
     if crystal is None or not crystal.elements:
         return ["Atoms: the files do not name them"]
+    if "X" in crystal.elements:
+        return [
+            f"Atoms: {len(crystal.elements)}, of which {crystal.elements.count('X')} are not named by element"
+        ]
     from ase import Atoms
 
     from ldag.interfaces.structures.structure import read_structure
@@ -48,7 +52,7 @@ def _crystal(crystal: Crystal | None) -> list[str]:
     try:
         atoms = Atoms(crystal.elements, cell=crystal.cell, scaled_positions=crystal.positions, pbc=True)
         return describe_crystal(read_structure(atoms))
-    except (InputError, KeyError) as error:  # KeyError: ASE does not know an element
+    except (InputError, KeyError, ValueError) as error:  # an unknown element; no symmetry found
         return [f"Atoms: {' '.join(crystal.elements)} (no space group: {error})"]
 
 
