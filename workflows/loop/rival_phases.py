@@ -129,10 +129,11 @@ class RivalPhases:
 
     def warnings(self) -> Iterator[str]:
         minima = (state for state in self.settled.values() if not state.is_saddle)
-        states = [_other_phase(state.solution, state.energy) for state in minima] + self._lost
-        if len(states) > 1:
-            outcomes = ", ".join(f"{_name(state.phases)} {state.total_energy:.4f} eV" for state in states)
-            yield f"phases compete, so each was followed to its own density and total energy: {outcomes}"
+        outcomes = [f"{_name(_phases(state.solution))} {state.energy:.4f} eV" for state in minima]
+        outcomes += [f"{_name(lost.phases)} about {lost.total_energy:.2f} eV" for lost in self._lost]
+        if len(outcomes) > 1:
+            listed = ", ".join(outcomes)
+            yield f"phases compete, so each was followed to its own density and total energy: {listed}"
         for name in self._undecided:
             yield (
                 f"a rival state ({name}) may lie lower than this one: it does on frozen bands, and its own "
