@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,13 +21,29 @@ _SAME_METRIC = 0.01  # of the cell's squared lengths
 _TOO_CLOSE = 0.6  # of the sum of two covalent radii: no bond is shorter
 
 
+@dataclass(frozen=True, eq=False)
+class _Sites:
+    cell: np.ndarray
+    elements: list[str]
+    labels: list[str]
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, tags: Tags) -> _Sites:
+        elements, labels = tags.elements(), tags.column("_atom_site_label")
+        return cls(
+            tags.cell(), elements, labels if len(labels) == len(elements) else elements, tags.positions()
+        )
+
+
 def build_crystal(tags: Tags) -> Atoms:
     """The listed operations come first. The named group stands in where they are missing or too few."""
+    sites = _Sites.of(tags)
     listed, settings = tags.operations(), tags.settings()
     problems: list[InputError] = []
     if listed is not None or settings is None:
         try:
-            atoms = _expanded(tags, np.eye(3, 4)[None] if listed is None else listed)
+            atoms = _expanded(sites, np.eye(3, 4)[None] if listed is None else listed)
             check_formula(atoms, tags)
             _check_group(atoms, settings or [], 1 if listed is None else len(listed))
             return atoms
@@ -37,7 +54,7 @@ def build_crystal(tags: Tags) -> Atoms:
         readings = {}
         for setting in (setting for setting in settings if setting.rarity == rarity):
             try:
-                check_formula(atoms := _expanded(tags, setting.operations()), tags)
+                check_formula(atoms := _expanded(sites, setting.operations()), tags)
                 readings[setting] = atoms
             except InputError as error:
                 problems.append(InputError(f"in the space group {setting.name}, {error}"))
@@ -82,10 +99,10 @@ def matching_atoms(first: Atoms, second: Atoms, tolerance: float) -> np.ndarray 
     return nearest if same else None
 
 
-def _expanded(tags: Tags, operations: np.ndarray) -> Atoms:
+def _expanded(listed: _Sites, operations: np.ndarray) -> Atoms:
     from ase import Atoms
 
-    cell, matrices = tags.cell(), operations[..., :3]
+    cell, elements, matrices = listed.cell, listed.elements, operations[..., :3]
     metric = cell @ cell.T
     lengths = np.sqrt(np.diag(metric))
     if (
@@ -95,11 +112,9 @@ def _expanded(tags: Tags, operations: np.ndarray) -> Atoms:
         raise InputError(
             "the cell's lengths and angles lack the symmetry of its operations; check the setting"
         )
-    elements = tags.elements()
-    labels = tags.column("_atom_site_label") or elements
     sites: list[int] = []
     places = np.zeros((0, 3))
-    for site, position in enumerate(tags.positions()):
+    for site, position in enumerate(listed.positions):
         orbit = _orbit(matrices @ position + operations[..., 3], cell)
         shared = np.flatnonzero(_distances(orbit[:1], places, cell) < _SAME_PLACE)
         if not len(shared):
@@ -110,7 +125,7 @@ def _expanded(tags: Tags, operations: np.ndarray) -> Atoms:
                 "give an ordered structure or supercell"
             )
     atoms = Atoms([elements[site] for site in sites], cell=cell, scaled_positions=places, pbc=True)
-    atoms.set_array("labels", np.array(labels if len(labels) == len(elements) else elements, str)[sites])
+    atoms.set_array("labels", np.array(listed.labels, str)[sites])
     atoms.set_array("spacegroup_kinds", np.array(sites))
     return atoms
 

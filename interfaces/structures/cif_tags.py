@@ -26,7 +26,7 @@ class Tags:
     def column(self, *names: str) -> list[str]:
         """That of the first name with a known value."""
         columns = (self.values.get(name, []) for name in names)
-        return next((column for column in columns if set(column) - {"?", ".", ""}), [])
+        return next((column for column in columns if set(column) - {"?", ".", "", "unknown"}), [])
 
     def text(self, *names: str) -> str:
         return "".join(self.column(*names)[:1])

@@ -53,7 +53,14 @@ class Setting:
 
 def settings_named(symbol: str) -> list[Setting]:
     """By a Hermann–Mauguin symbol, short or full, old or new, with or without its choice of origin."""
-    text = _squeezed(symbol)
+    symbol = re.sub(r" \((No\. ?|#)?[0-9]{2,3}\)$", "", symbol)  # its number
+    words = symbol.split()
+    # The table's full symbols lack some axes, so the short form is tried too: P 4/n 21/m 2/m is P 4/n m m.
+    short = [*words[:2], *(word.rpartition("/")[2] for word in words[2:])]
+    return _spelt(_squeezed(symbol)) or _spelt(_squeezed("".join(short)))
+
+
+def _spelt(text: str) -> list[Setting]:
     found = [setting for setting in all_settings() if text in setting.spellings]
     if found or not (match := _ENDING.fullmatch(text)):
         return found

@@ -23,7 +23,16 @@ if TYPE_CHECKING:
 
 _MARKS = (b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")  # of byte order, which neither library expects
 _SAME = 1e-3  # Å between two readings of a file, and μB of a moment off the common axis
-_PW_ANGLE = re.compile(r"^[^!#\n]*\bangle[12]\s*\(\s*\d+\s*\)\s*=\s*[-+.0]*[1-9]", re.I | re.M)
+_UNREAD_SYMMETRY = "its space group is not read in this format; convert it to a CIF, or list every atom in P1"
+_UNREAD = {  # by format: what ASE passes over in silence, and what to say of it
+    "espresso-in": (
+        r"^[^!#\n]*\bangle[12]\s*\(\s*\d+\s*\)\s*=\s*[-+.0]*[1-9]",
+        "its angle1 and angle2 turn the moments, and are not read; remove them, "
+        "and give each [[shell]] its moment as a vector",
+    ),
+    "res": (r"^(SYMM|LATT +(?! |-1\b))", _UNREAD_SYMMETRY),
+    "proteindatabank": (r"^CRYST1.{48} *(?!P ?1 *[0-9]*$)[A-Z]", _UNREAD_SYMMETRY),
+}
 
 
 def read_file(path: Path) -> Atoms:
@@ -39,12 +48,12 @@ def read_file(path: Path) -> Atoms:
         name = path.stem if path.suffix in COMPRESSED_SUFFIXES else path.name
         if (kind == "cif" or name.lower().endswith("cif")) and (tags := read_tags(_text(plain))):
             return _read_cif(plain, tags)
-        if kind == "espresso-in" and _PW_ANGLE.search(_text(plain)):
-            raise InputError(
-                "its angle1 and angle2 turn the moments, and are not read; remove them, "
-                "and give each [[shell]] its moment as a vector"
-            )
-        return _read_with_libraries(plain, kind)
+        if kind in _UNREAD and re.search(_UNREAD[kind][0], _text(plain), re.I | re.M):
+            raise InputError(_UNREAD[kind][1])
+        atoms = _read_with_libraries(plain, kind)
+        if kind == "vasp":
+            _check_poscar(atoms, _text(plain).splitlines())
+        return atoms
 
 
 def from_pymatgen(structure: Any) -> Atoms:
@@ -90,6 +99,29 @@ def _set_moments(atoms: Atoms, moments: list[Any]) -> None:
         atoms.info["moment_axis"] = axis
 
 
+def _check_poscar(atoms: Atoms, lines: list[str]) -> None:
+    """Without a line of elements, ASE takes them from the title, in the title's order."""
+    from ase.formula import Formula
+
+    if lines[5].lstrip()[:1].isalpha():
+        if shared := re.search(r"\S*/[A-Z][a-z]?(?!\S)", lines[5].partition("!")[0]):
+            raise InputError(
+                f"line 6: {shared[0]!r} is an alloy's site; give an ordered structure or supercell"
+            )
+        return
+    found = atoms.symbols.formula.reduce()[0].count()
+    for word in lines[0].split():
+        try:
+            stated = Formula(word).reduce()[0].count()
+        except ValueError:
+            continue
+        if stated.keys() == found.keys() and stated != found:
+            raise InputError(
+                f"its title says {word}, but in that order its counts make {atoms.get_chemical_formula('metal')}; "
+                "put a line of elements above the counts"
+            )
+
+
 def _read_cif(path: Path, tags: Tags) -> Atoms:
     import ase.io
 
@@ -120,6 +152,8 @@ def _read_magnetic_cif(path: Path, tags: Tags) -> Atoms:
     atoms = from_pymatgen(structure)
     if set(atoms.get_chemical_symbols()) != elements:
         raise InputError("its elements are unclear; give each site its _atom_site_type_symbol, as in Fe")
+    if strays := set(tags.column("_atom_site_moment_label")) - set(tags.column("_atom_site_label")):
+        raise InputError(f"has a moment for {min(strays)[:40]!r}, which is no site's label; correct it")
     ordinary = tags.operations()
     has_more = len(ordinary) > 1 if ordinary is not None else any(s.number > 1 for s in tags.settings() or ())
     if has_more and not any(

@@ -43,6 +43,7 @@ def shortest(atoms):
         (f"{NAME} 'P 4/n m m :2'", FESE_2),
         (f"{NAME} 'P 4/n m m :1'", FESE_1),
         (f"{NAME} 'P 4/n m m Z'", FESE_2),
+        (f"{NAME} 'P 4/n 21/m 2/m :2 (129)'", FESE_2),
         (f"{NAME} 'P4/nmm (origin choice 2)'", FESE_2),
         (f"{NAME} P4/nmm\n_space_group.IT_coordinate_system_code 2", FESE_2),
         ("_space_group_name_Hall '-P 4a 2a'", FESE_2),
@@ -165,6 +166,40 @@ def test_moments_keep_their_directions(tmp_path, name):
     atoms = read(tmp_path, magnetic_cif("0 2 0", None, "x,y,z,+1\nx+1/2,y+1/2,z+1/2,-1"), name)
     np.testing.assert_allclose(atoms.get_initial_magnetic_moments(), [2, -2])
     np.testing.assert_allclose(atoms.info["moment_axis"], [0, 1, 0], atol=1e-9)
+
+
+def test_a_moment_that_would_be_lost_is_refused(tmp_path):
+    text = magnetic_cif("2 0 0", "0 2 0")
+    for old, new, message in (
+        ("Fe2 0 2", "Fe3 0 2", "no site's label"),
+        ("crystalaxis", "Cartn", "that form"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read(tmp_path, text.replace(old, new), "a.mcif")
+
+
+POSCAR = "{}\n3.9\n1 0 0\n0 1 0\n0 0 1\n{}\nDirect\n.5 .5 0\n.5 0 .5\n0 .5 .5\n0 0 0\n.5 .5 .5\n"
+SHELX = "TITL x\nCELL 1.0 3 3 3 90 90 90\nLATT {}\nSFAC Fe\nFe 1 0 0 0 1.0\nEND\n"
+PDB = (
+    "CRYST1    3.000    3.000    3.000  90.00  90.00  90.00 {:<11}   1\n"
+    "ATOM      1   Fe MOL     1       0.000   0.000   0.000  1.00  0.00          FE\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad", "formula", "message"),
+    [
+        ("POSCAR", POSCAR.format("O3SrV", "3 1 1"), POSCAR.format("SrVO3", "3 1 1"), "O3SrV", "title says"),
+        ("POSCAR", *(POSCAR.format("x", f"O {a} V\n3 1 1") for a in ("Sr_sv/2a", "La/Sr")), "O3SrV", "alloy"),
+        ("a.res", SHELX.format(-1), SHELX.format(2), "Fe", "space group is not read"),
+        ("a.pdb", PDB.format("P 1"), PDB.format("I m -3 m"), "Fe", "space group is not read"),
+    ],
+    ids=["title", "elements", "shelx", "pdb"],
+)
+def test_formats_whose_formula_or_symmetry_ase_ignores(tmp_path, name, good, bad, formula, message):
+    assert read(tmp_path, good, name).get_chemical_formula() == formula
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, bad, name)
 
 
 def test_moments_of_a_pymatgen_object():
