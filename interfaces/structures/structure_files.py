@@ -117,7 +117,7 @@ def _check_poscar(atoms: Atoms, lines: list[str]) -> None:
             continue
         if stated.keys() == found.keys() and stated != found:
             raise InputError(
-                f"its title says {word}, but in that order its counts make {atoms.get_chemical_formula('metal')}; "
+                f"its title says {word}, but its counts make {atoms.get_chemical_formula('metal')}; "
                 "put a line of elements above the counts"
             )
 
