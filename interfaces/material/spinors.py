@@ -10,6 +10,7 @@ from ldag import InputError
 
 ORDERS = ("alternating", "up-first")
 _NOISE = 1e-3  # eV
+_ALIKE = 0.15  # of the hoppings: exchange changes a band's width by about a tenth
 _FAR = 3  # a ratio of two misfits. Localised iron, whose functions mix the spins, has 9
 
 
@@ -79,6 +80,18 @@ def order_doubt(
         if _far_less(its_reversal, reversal) and not fits_worse:
             reason = "time reversal is broken by {:.2g} eV in the other order and {:.1g} eV in {}"
             return Doubt(name, reason.format(reversal, its_reversal, name), decisive=False)
+    return None
+
+
+def hidden_order(hamiltonian: np.ndarray) -> str | None:
+    """The order in which orbitals not declared as spinors are two uncoupled copies with like hoppings."""
+    size, weights = hamiltonian.shape[-1], np.full(len(hamiltonian), 1 / len(hamiltonian))
+    hopping = np.sqrt(hamiltonian.var(axis=0).sum() / size)
+    for name in ORDERS if size % 2 == 0 and hopping > _NOISE else ():
+        order = alternating(size, name, "")
+        unlike, flip = _spin_dependence(hamiltonian[:, order[:, None], order], weights)
+        if np.hypot(unlike, flip) < _ALIKE * hopping:
+            return name
     return None
 
 

@@ -25,7 +25,8 @@ def suspicions(
         notes.append(f"{seed.name}: the real-space Hamiltonian was made from the bands on the DFT mesh")
     elif kmesh and _lacks_wsvec(seed, kmesh):
         notes.append(
-            f"{seed.name}_wsvec.dat: is missing, so between the DFT k-points the bands may not be Wannier90's"
+            f"{seed.name}_wsvec.dat{seed.suffix}: is missing, "
+            "so between the DFT k-points the bands may not be Wannier90's"
         )
     return notes
 
@@ -55,6 +56,8 @@ def _undeclared_spinors(seed: Seed, hopping: TightBinding) -> list[str]:
         energies = np.linalg.eigvalsh(hopping.on(_GENERAL_POINTS))
         if np.abs(energies[..., ::2] - energies[..., 1::2]).max() < 1e-3:
             return [f"{seed.name}: every band is doubly degenerate, and each is given two spins; {remedy}"]
+        if spinors.hidden_order(hopping.on(np.vstack([_GENERAL_POINTS, -_GENERAL_POINTS]))[0]):
+            return [f"{seed.name}: the orbitals are two like sets, as a magnet's spins would be; {remedy}"]
     return []
 
 

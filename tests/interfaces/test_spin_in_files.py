@@ -61,6 +61,12 @@ def test_a_magnet_whose_wrong_order_obeys_time_reversal(tmp_path):
     np.testing.assert_allclose(found, bloch(hoppings, KPOINTS), atol=1e-9)
 
 
+@pytest.mark.parametrize("order", [np.arange(6), up_first(3)])
+def test_a_magnets_spinors_that_nothing_declares(tmp_path, order):
+    text = hr_text({R: block.real[np.ix_(order, order)] for R, block in magnet(3, 0).items()})
+    assert "spinor_order" in interpolated(write(tmp_path, {"_hr.dat": text})).notes[0]
+
+
 def spinor_archive(folder, hamiltonian, orders, **groups):
     shells = [np.eye(hamiltonian.shape[-1])[:, order] for order in orders]
     return read_hdf5(
