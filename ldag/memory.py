@@ -15,5 +15,5 @@ def require(size: float, what: str, remedy: str, limit: float | None = None) -> 
     if size > limit:
         raise TooLargeError(
             f"{what} needs about {size / 2**30:.3g} GB, over the memory limit of {limit / 2**30:.3g} GB: "
-            f"{remedy}, or raise memory_limit"
+            f"{remedy}, or raise memory_limit (GB in an input, bytes as a keyword)"
         )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ldag import memory
 from ldag.arrays import Array, dagger, finite_array, finite_number, hermitian_part
 from ldag.bands import Bands, check_electrons
+from ldag.cells import LONGEST_VECTOR, cell_count, cells_in, floor_divide
 from ldag.display import brief
 from ldag.errors import InputError
 from ldag.parallel import Communicator
@@ -61,7 +62,7 @@ def cubic(
     if mesh.shape != (3,) or (mesh < 1).any():
         raise InputError("kmesh must be three positive whole numbers")
     cell = _cell(supercell)
-    sites, count = round(abs(np.linalg.det(cell))), math.prod(mesh.tolist())
+    sites, count = cell_count(cell), math.prod(mesh.tolist())
     rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
     size = 16.0 * count / ranks * (6 * (sites * model.orbital_count) ** 2 + 8)
     memory.require(size, f"kmesh {mesh.tolist()}", "use a coarser kmesh", memory_limit)
@@ -106,7 +107,9 @@ def _whole_numbers(name: str, value: ArrayLike) -> Array:
 def _cell(supercell: ArrayLike | None) -> Array:
     cell = _whole_numbers("supercell", (1, 1, 1) if supercell is None else supercell)
     cell = np.diag(cell) if cell.shape == (3,) else cell
-    if cell.shape != (3, 3) or abs(np.linalg.det(cell)) < 0.5:
+    if np.abs(cell).max(initial=0) > LONGEST_VECTOR:
+        raise InputError(f"supercell holds a number above {LONGEST_VECTOR}; use shorter lattice vectors")
+    if cell.shape != (3, 3) or not cell_count(cell):
         raise InputError("supercell must be three repeats, or a 3 × 3 matrix of independent rows")
     return cell
 
@@ -127,14 +130,11 @@ def _nearest_neighbours(kpoints: Array, cell: Array) -> Array:
     """x_k[k, site, site] of the simple cubic lattice in a supercell."""
     if np.array_equal(cell, np.eye(3)):
         return -np.cos(2 * np.pi * kpoints).mean(axis=1)[:, None, None]
-    inverse = np.linalg.inv(cell)
-    spans = zip(np.minimum(cell, 0).sum(axis=0), np.maximum(cell, 0).sum(axis=0) + 1, strict=True)
-    points = np.array(list(itertools.product(*itertools.starmap(range, spans))))
-    sites = points[(np.floor(points @ inverse + 1e-9) == 0).all(axis=1)]
+    sites, steps = cells_in(cell), np.eye(3, dtype=int)
     index = {tuple(site): i for i, site in enumerate(sites.tolist())}
     hopping = np.zeros((len(kpoints), len(sites), len(sites)), dtype=complex)
-    for (i, site), step in itertools.product(enumerate(sites), np.vstack([np.eye(3), -np.eye(3)])):
-        shift = np.floor((site + step) @ inverse + 1e-9)
-        j = index[tuple(np.rint(site + step - shift @ cell).astype(int).tolist())]
+    for (i, site), step in itertools.product(enumerate(sites), np.vstack([steps, -steps])):
+        shift = floor_divide(site + step, cell)
+        j = index[tuple((site + step - shift @ cell).tolist())]
         hopping[:, i, j] -= np.exp(2j * np.pi * kpoints @ shift) / 6
     return hopping

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldag import InputError, memory
+from ldag.cells import LONGEST_VECTOR, cell_count, cells_in, floor_divide
 from ldag.interfaces.material import Crystal, Orbital
 from ldag.interfaces.material.tight_binding import TightBinding, unique_vectors
 
@@ -22,7 +23,7 @@ def repeat_hopping(
     cells = cells_in(supercell)
     size, count = hopping.size, len(cells)
     reached = (cells[:, None] + hopping.vectors).reshape(-1, 3)  # [source cell × R, 3]
-    outer = _floor_divide(reached, supercell)
+    outer = floor_divide(reached, supercell)
     targets = unique_vectors(np.vstack([cells, reached - outer @ supercell]))[1][count:]
     vectors, where = unique_vectors(outer)
     shape = (len(hopping.blocks), len(vectors), count, size, count, size)
@@ -56,29 +57,14 @@ def supercell_matrix(supercell: object) -> np.ndarray:
     except (TypeError, ValueError):
         matrix = np.zeros(())
     matrix = np.diag(matrix) if matrix.shape == (3,) else matrix
-    whole = matrix.shape == (3, 3) and np.abs(matrix).max() <= 1e4 and (matrix == np.rint(matrix)).all()
+    whole = (
+        matrix.shape == (3, 3)
+        and np.abs(matrix).max() <= LONGEST_VECTOR
+        and (matrix == np.rint(matrix)).all()
+    )
     if not whole or cell_count(matrix) == 0:
         raise InputError(
             f"supercell = {supercell!r} must be three repeats, such as [2, 1, 1], or three independent "
             "rows of integers, such as [[0, 1, 1], [1, 0, 1], [1, 1, 0]]"
         )
     return matrix.astype(int)
-
-
-def cell_count(supercell: np.ndarray) -> int:
-    return round(abs(float(np.linalg.det(supercell))))
-
-
-def cells_in(supercell: np.ndarray) -> np.ndarray:
-    """The lattice vectors [cell, 3] inside a supercell, in lexical order."""
-    cells = np.zeros((1, 3), int)
-    while len(cells) < cell_count(supercell):
-        grown = np.vstack([cells, *(cells + step for step in np.eye(3, dtype=int))])
-        cells = unique_vectors(grown - _floor_divide(grown, supercell) @ supercell)[0]
-    return cells
-
-
-def _floor_divide(vectors: np.ndarray, supercell: np.ndarray) -> np.ndarray:
-    """The supercell that each lattice vector lies in, by exact integer arithmetic."""
-    adjugate = np.cross(supercell[[1, 2, 0]], supercell[[2, 0, 1]]).T
-    return (vectors @ adjugate) // (supercell[0] @ adjugate[:, 0])

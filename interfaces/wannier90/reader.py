@@ -11,13 +11,13 @@ import numpy as np
 
 from ldag import InputError, memory
 from ldag.arrays import finite_number
+from ldag.cells import cell_count
 from ldag.interfaces import mpi
 from ldag.interfaces.files import PathLike
 from ldag.interfaces.material import Material, spinors
 from ldag.interfaces.material.filling import check_filling, filled_bands, low_filling_warning
 from ldag.interfaces.material.interpolation import BYTES_PER_ENTRY, mesh_states
 from ldag.interfaces.material.supercell import (
-    cell_count,
     repeat_crystal,
     repeat_hopping,
     repeat_orbitals,

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from ldag.cells import cells_in
 from ldag.interfaces import read_wannier90
-from ldag.interfaces.material.supercell import cells_in, repeat_hopping
+from ldag.interfaces.material.supercell import repeat_hopping
 from ldag.interfaces.material.tight_binding import TightBinding, mesh_points
 
 from .samples import CELL, bloch, hamiltonian_of, mesh, random_hoppings

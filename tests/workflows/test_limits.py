@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
-from ldag import InputError, memory
+from ldag import InputError, cubic, memory
 from ldag.interfaces import read_hdf5, read_wannier90
 from ldag.workflows import read_result, run, sweep
 from ldag.workflows.input import read_input
@@ -159,6 +159,15 @@ def test_a_supercell_is_read_within_its_limit_or_refused(srvo3):
         tracemalloc.stop()
     plain = read_wannier90(srvo3.parent / "srvo3_t2g", electrons=1, kmesh=[4, 4, 4]).bands.eigenvalues
     np.testing.assert_allclose(folded.ravel(), np.sort(plain, axis=None), atol=1e-10)
+
+
+def test_a_sheared_supercell_costs_only_its_sites():
+    sheared = cubic([0], 1, kmesh=[2, 2, 2], supercell=[[2, 10**4, 10**4], [0, 1, 10**4], [0, 0, 1]])
+    plain = cubic([0], 1, kmesh=[4, 2, 2])
+    found, expected = (np.sort(bands.eigenvalues, axis=None) for bands in (sheared, plain))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    with pytest.raises(InputError, match="shorter lattice vectors"):
+        cubic([0], 1, kmesh=[2, 2, 2], supercell=[[1, 10**9, 0], [0, 1, 10**9], [0, 0, 1]])
 
 
 ABSURD = {
