@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from ase.cell import Cell
 
 _DFT_SMEARING = 0.1  # eV
+# Of one lattice vector along another, in units of that other. A reduced cell has at most 0.5, and a
+# rhombohedral one under 1. For NiO in PBE, 1.5 costs 0.1 meV per atom, and 2.5 up to 11 meV.
+_MOST_SHEAR = 2.0
 
 
 def own_smearing(settings: DFTSettings) -> float:
@@ -52,6 +55,17 @@ def check_size(
     ranks = comm.size if (comm := mpi.world()) else 1
     size = 16 * plane_waves * bands * max(kpoints / ranks, 1) + 1000 * grid.prod()
     memory.require(size, "GPAW", "use a smaller kmesh, cutoff or gpts", memory_limit)
+
+
+def cell_notes(settings: DFTSettings, cell: Cell) -> list[str]:
+    """A sheared grid harms finite differences, which only a GGA takes."""
+    products = cell.array @ cell.array.T
+    if settings.xc == "LDA" or np.abs(products / products.diagonal()).max() <= _MOST_SHEAR:
+        return []
+    return [
+        "the cell is so sheared that a GGA's energy may be off by 10 meV per atom or more; give the same "
+        "crystal with shorter lattice vectors, as from ase.build.niggli_reduce"
+    ]
 
 
 def starting_moments(orbitals: SiteOrbitals, shells: Sequence[Shell], settings: DFTSettings) -> np.ndarray:

@@ -16,7 +16,14 @@ from ldag.interfaces import band_window, mpi
 from ldag.interfaces.band_window import choice
 from ldag.interfaces.band_window.table import band_table
 from ldag.interfaces.engine import DFTSettings, EngineReport
-from ldag.interfaces.gpaw.calculation import check_size, own_smearing, parameters, starting_moments
+from ldag.interfaces.gpaw.atomic_data import setup_names
+from ldag.interfaces.gpaw.calculation import (
+    cell_notes,
+    check_size,
+    own_smearing,
+    parameters,
+    starting_moments,
+)
 from ldag.interfaces.gpaw.scf import KohnSham, Matrices, require_gpaw
 from ldag.interfaces.material import FixedDensity, Material
 from ldag.interfaces.structures.site_orbitals import SiteOrbitals, grid_subgroup, kept_operations, wedge
@@ -68,13 +75,20 @@ class GPAWEngine:
             )
         self.starting_moments = starting_moments(orbitals, shells, settings)
         identity = Operation(np.eye(3, dtype=int), np.zeros(3), np.eye(3), np.arange(len(orbitals.atoms)))
-        self.symmetry = (
+        operations = (
             kept_operations(orbitals, shells, self.starting_moments) if settings.symmetry else [identity]
         )
+        setups = np.array(setup_names(settings.gpaw.get("setups"), orbitals.atoms.get_chemical_symbols()))
+        self.symmetry = [operation for operation in operations if (setups[operation.images] == setups).all()]
         self._operations = grid_subgroup(self.symmetry) if settings.symmetry else None
         self._wedge = wedge(orbitals, self._operations) if self._operations else None
         self._dft = self._kohn_sham(last)
         for atom, label in zip(orbitals.owners, orbitals.labels, strict=True):
+            if not self._dft.has_partial_waves(atom):
+                raise InputError(
+                    f'[dft]: the setup "{setups[atom]}" of {label.site} has no partial waves to project its '
+                    "shell on; give that atom a PAW setup, such as the default"
+                )
             if not self._dft.has_orbital(atom, label.l or 0):
                 raise InputError(
                     f"GPAW's data for {label.site} has no bound {label.name[0]} orbital; name another"
@@ -184,8 +198,8 @@ class GPAWEngine:
 
     @property
     def notes(self) -> list[str]:
-        """Warnings about the window of the last bands."""
-        return self._step.notes if self._step else []
+        """Warnings about the cell, and about the window of the last bands."""
+        return cell_notes(self.settings, self.orbitals.atoms.cell) + (self._step.notes if self._step else [])
 
     @property
     def window_report(self) -> dict[str, Any]:
@@ -378,7 +392,7 @@ class GPAWEngine:
 
         characters = {name: mean(charges) for name, charges in self._dft.characters().items()}
         shares = mean((abs(overlaps) ** 2).mean(axis=-1))
-        return band_table(energies, characters, shares / max(shares.sum(), 1.0), inside)
+        return band_table(energies, characters, shares, inside)
 
     def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:
         """⟨ψ|χ⟩ as [spin, k, band, column], and its value in the free atom, [column]."""

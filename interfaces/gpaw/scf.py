@@ -15,6 +15,7 @@ import numpy as np
 
 from ldag import InputError
 from ldag.interfaces import mpi
+from ldag.interfaces.gpaw import atomic_data
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -105,6 +106,10 @@ class KohnSham:
         self._potential: Any = None
         self.restart_mixer(None)
 
+    def has_partial_waves(self, atom: int) -> bool:
+        """A pseudopotential, such as "hgh" or "ae", has none."""
+        return bool(self._density.N0_aii[atom].any())
+
     def has_orbital(self, atom: int, l: int) -> bool:
         setup = self._builder.setups[atom]
         return any(n > 0 and its_l == l for n, its_l in zip(setup.n_j, setup.l_j, strict=True))
@@ -165,6 +170,8 @@ class KohnSham:
         """Each band's charge in the PAW spheres by element and l, such as "O p", as [spin, k, band]."""
         charges: dict[str, Any] = {}
         for atom, setup in enumerate(self._builder.setups):
+            if not self.has_partial_waves(atom):
+                continue
             own = self._collect([waves.P_ani[atom] for waves in self._waves])
             by_wave = (own.conj() * (own @ self._density.N0_aii[atom])).real
             for wave, l in enumerate(np.repeat(setup.l_j, 2 * np.array(setup.l_j) + 1)):
@@ -355,7 +362,9 @@ def _builder(
 ) -> Any:
     from gpaw.dft import Parameters
 
-    options = dict(parameters)
+    elements = atoms.get_chemical_symbols()
+    setups = atomic_data.setup_names(parameters.get("setups"), elements)
+    options = {**parameters, "setups": dict(enumerate(setups))}
     options["parallel"] = {"kpt": world.size, "domain": 1, "band": 1, "distribute_density": False}
     options["symmetry"] = "off"
     if operations is not None:
@@ -366,12 +375,11 @@ def _builder(
         }
     try:
         with warnings.catch_warnings():
-            if options["xc"] == "LDA":  # A skewed cell harms finite differences, which only a GGA takes.
-                warnings.filterwarnings("ignore", "The angles between your unit-cell vectors")
+            # It says so of standard rhombohedral cells too. `cell_notes` tells where it matters.
+            warnings.filterwarnings("ignore", "The angles between your unit-cell vectors")
             builder = Parameters(**options).dft_component_builder(atoms, log=None, comm=world)
-    except Exception as error:  # GPAW has no one error for bad parameters.
-        reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise InputError(f"[dft]: GPAW refuses xc, the gpaw options or an element ({reason})") from None
+    except Exception as error:
+        raise atomic_data.refusal(error, parameters["xc"], elements, setups) from None
     if builder.xc.type not in ("LDA", "GGA") or builder.xc.exx_fraction:
         raise InputError(f"[dft]: xc = {parameters['xc']!r} depends on orbitals; use an LDA or a GGA")
     if not builder.ibz.symmetries.check_grid(builder.grid.size_c):

@@ -58,6 +58,7 @@ def _bands(value: Any) -> tuple[int, int] | Literal["narrow"]:
 
 
 def _functional(value: Any) -> str:
+    """In GPAW's letter case. PW91 and PBEsol work only with setups, and a build, of the user's own."""
     name = kinds.text(value)
     return {known.lower(): known for known in ("LDA", "PBE", "RPBE", "revPBE", "PW91", "PBEsol")}.get(
         name.lower(), name
@@ -70,10 +71,19 @@ def _gpaw_options(dft: Table) -> dict[str, Any]:
         "charge": kinds.number,
         "gpts": kinds.list_of(kinds.count, 3),
         "mixer": _mixer,
-        "setups": _name_or_table,
+        "setups": _setups,
     }
     table = Table(dft.raw.get("gpaw", {}), f"{dft.where} gpaw", allowed)
     return {key: table.require(key, kind) for key, kind in allowed.items() if key in table}
+
+
+def _setups(value: Any) -> str | dict[str, str]:
+    """All in text, so that an atom's index means the same in TOML, in Python and in a stored result."""
+    if isinstance(_name_or_table(value), str):
+        return kinds.text(value)
+    if not all(isinstance(name, str) or type(name) is int for name in value.values()):
+        raise Unexpected('a table of names, as in { Ni = "10" }')
+    return {str(key): str(name) for key, name in value.items()}
 
 
 def _mixer(value: Any) -> Any:

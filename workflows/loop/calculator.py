@@ -11,9 +11,11 @@ from typing import Any, ClassVar
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, SCFError, all_changes
+from ase.outputs import Properties
 
 from ldag import InputError, ShellSolution, fermi
 from ldag.arrays import dagger
+from ldag.display import printable
 from ldag.interfaces.structures.structure import read_structure
 from ldag.local.renormalisation import LOCALISED_Z
 from ldag.workflows.input import Input, read_input
@@ -21,6 +23,8 @@ from ldag.workflows.loop import finite_differences
 from ldag.workflows.loop.crystal import ROUGH_WINDOW, CrystalRun, on_grid, solve_crystal
 from ldag.workflows.loop.dft import as_result
 from ldag.workflows.results.result import Result
+
+_NO_MOMENT = 1e-6  # μB
 
 
 class LDAG(Calculator):
@@ -104,6 +108,34 @@ class LDAG(Calculator):
                     warnings.warn(ROUGH_WINDOW, stacklevel=2)
                 self.results[name] = derivative(crystal, run.engine.symmetry, free_energy)
 
+    def export_properties(self) -> Properties:
+        """ASE's `Properties` hold one number for each atom's moment: that along the axis of `magmom`."""
+        results = dict(self.results)
+        if np.ndim(spheres := results.get("magmoms", ())) == 2:
+            assert self._run is not None
+            cell = _moments(self._run)[0]
+            axis = cell if results["magmom"] > _NO_MOMENT else max(spheres, key=np.linalg.norm)
+            results["magmoms"] = spheres @ axis / np.linalg.norm(axis)
+        return Properties(results)
+
+    def get_spin_polarized(self) -> bool:
+        """Whether the two spins may differ, in DFT or in the shells. It starts no calculation."""
+        assert self._input.dft is not None
+        if self._run:
+            spinpol = self._run.engine.settings.spinpol
+            moments = [shell.moment for shell in self._run.engine.shells]
+        else:
+            started = self.atoms is not None and self.atoms.get_initial_magnetic_moments().any()
+            spinpol, moments = (
+                self._input.dft.spinpol or started,
+                [shell.moment for shell in self._input.shells],
+            )
+        field = self._input.solver.get("field", 0.0)
+        return bool(spinpol or np.any(field) or any(moment is not None for moment in moments))
+
+    def get_number_of_spins(self) -> int:
+        return 2 if self.get_spin_polarized() else 1
+
     def get_fermi_level(self) -> float:
         return self._finished().loop.solution.chemical_potential
 
@@ -125,6 +157,7 @@ class LDAG(Calculator):
         return run
 
     def _write(self, line: str) -> None:
+        line = printable(line)
         if isinstance(self.txt, str | os.PathLike) and self.txt != "-":
             with open(self.txt, "a", encoding="utf-8") as file:
                 print(line, file=file)
@@ -132,17 +165,20 @@ class LDAG(Calculator):
             print(line, file=None if self.txt == "-" else self.txt, flush=True)
 
 
+def _moments(run: CrystalRun) -> tuple[np.ndarray, np.ndarray]:
+    return run.engine.moments(np.asarray(run.loop.solution.density_matrix))
+
+
 def _properties(run: CrystalRun) -> dict[str, Any]:
-    loop = run.loop
-    cell, spheres = run.engine.moments(np.asarray(loop.solution.density_matrix))
+    loop, (cell, spheres) = run.loop, _moments(run)
     # E and F leave their common limit alike, apart from the entropy of flat bands, which does not vanish.
     smearing = run.engine.settings.smearing
     constant = smearing * sum(map(_flat_band_entropy, loop.solution.shells))
-    collinear = abs(spheres[:, :2]).max() < 1e-6
+    collinear = abs(spheres[:, :2]).max() < _NO_MOMENT
     return {
         "energy": (loop.total_energy + loop.free_energy + constant) / 2 if smearing else loop.total_energy,
         "free_energy": loop.free_energy,
-        "magmom": float(cell[2]) if collinear else cell,
+        "magmom": float(cell[2] if collinear else np.linalg.norm(cell)),
         "magmoms": spheres[:, 2] if collinear else spheres,
     }
 

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ldag import InputError, Start
-from ldag.interfaces.files import atomic
 from ldag.interfaces.gpaw.engine import GPAWEngine
+from ldag.interfaces.hdf5.nodes import open_hdf5
+from ldag.interfaces.hdf5.writing import new_hdf5
 from ldag.workflows.input import Input
 from ldag.workflows.loop.steps import LoopStep
 from ldag.workflows.results.report import Log
@@ -78,9 +79,7 @@ def checkpoint_beside(path: Path) -> Path:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    import h5py
-
-    with atomic(path) as temporary, h5py.File(temporary, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=VERSION)
         steps = [asdict(step) for step in checkpoint.steps]
         file["progress"] = json.dumps(
@@ -104,27 +103,22 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
-    import h5py
-
     damaged = InputError(f"{path}: is not a whole checkpoint of ldag; remove it to start again")
     if not is_checkpoint(path):
         raise damaged
-    with h5py.File(path, "r") as file:
-        if (version := file.attrs.get("format_version", 0)) > VERSION:
-            raise InputError(
-                f"{path}: has format version {version}, and this ldag reads {VERSION}; upgrade ldag"
-            )
+    with open_hdf5(path, own=True) as root:
+        root.check_version(VERSION)
         try:
-            progress = json.loads(file["progress"][()])
-            shells = range(len(file.get("R", ())))
-            R, shifts = (tuple(file[f"{name}/{index}"][()] for index in shells) for name in ("R", "shifts"))
+            progress, engine = json.loads("".join(root["progress"].texts())), root["engine"]
+            shells = range(len(root["R"].keys()) if "R" in root else 0)
+            R, shifts = (tuple(root[f"{name}/{i}"].values() for i in shells) for name in ("R", "shifts"))
             return Checkpoint(
                 **{name: progress[name] for name in _NUMBERS},
-                engine={name: np.asarray(data[()]) for name, data in file["engine"].items()},
+                engine={name: engine[name].values() for name in engine.keys()},  # noqa: SIM118
                 steps=tuple(LoopStep(**step) for step in progress["steps"]),
                 start=Start(R, shifts) if R else None,
             )
-        except (OSError, KeyError, TypeError, ValueError):
+        except (InputError, KeyError, TypeError, ValueError, RecursionError):
             raise damaged from None
 
 

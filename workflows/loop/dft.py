@@ -46,7 +46,7 @@ def run_dft(
     if restart and not restart.exists() and checkpoint_beside(restart).exists():  # killed before its result
         restart = checkpoint_beside(restart)
     if restart and not is_checkpoint(restart):
-        start, restart = read_start(restart), None
+        start, restart = read_start(restart, input.solver.get("memory_limit")), None
     run = solve_crystal(input, atoms, start=start, checkpoint=checkpoint, resume=restart, log=log)
     return as_result(run)
 
