@@ -1,6 +1,7 @@
 """`ldag init` says what it found, and its input runs once the user has filled in the blanks."""
 
 import re
+import sys
 import tomllib
 from dataclasses import replace
 from pathlib import Path
@@ -177,6 +178,15 @@ def test_a_structure(init):
     assert "Pm-3m (221)" in said and "Orbitals: V d" in said
     input = filled_in()
     assert input.dft.structure.is_file() and (input.shells[0].atom, input.shells[0].orbitals) == ("V", "d")
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_an_element_that_gpaw_lacks(init, monkeypatch, hidden):
+    if hidden:
+        monkeypatch.setitem(sys.modules, "gpaw", None)
+    Path("POSCAR").write_text("PuO\n3.3\n1 0 0\n0 1 0\n0 0 1\nPu O\n1 1\nDirect\n0 0 0\n0.5 0.5 0.5\n")
+    said = init("POSCAR")
+    assert "GPAW has no setup for Pu, so" in said and ("not installed" in said or not hidden)
 
 
 def test_an_existing_input_is_kept(init, tmp_path):

@@ -1,11 +1,14 @@
 """Describing a crystal, and drafting a charge loop for a structure file."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from ldag.interfaces.gpaw.atomic_data import missing_elements
 from ldag.interfaces.structures.structure import find_sites, read_structure, space_group
 from ldag.workflows.init.draft import Draft, mesh_for, relative, setting, shell_table
 
+_HEAVIEST_IN_GPAW = 86  # radon: its own setups include no actinide
 _OPEN_SHELLS = {  # atomic numbers
     "d": {*range(22, 30), *range(40, 47), *range(72, 79)},
     "f": {*range(58, 71), *range(91, 104)},
@@ -43,10 +46,24 @@ def survey_structure(path: Path, folder: Path) -> Draft:
     listed = ", ".join(f"{element} {shell}" for element, shell in shells)
     findings.append(f"Orbitals: {listed or 'no element here usually has an open d or f shell'}")
     findings.append("Window: chosen after plain DFT, with the ligands' bands; U and J must suit a wide one")
+    findings += _engine_warnings(elements)
     if shells:
         return Draft(findings, tables, ["U", "J"])
     tables += shell_table(next(iter(elements)), None, '"s", "p", "d" or "f"', whole=True)
     return Draft(findings, tables, ["orbitals", "U", "J"])
+
+
+def _engine_warnings(numbers: dict[str, int]) -> list[str]:
+    warnings, missing = [], missing_elements(numbers)
+    if find_spec("gpaw") is None:
+        warnings.append("Warning: GPAW is not installed, and this input needs it: install ldag[gpaw]")
+        missing = [element for element, Z in numbers.items() if Z > _HEAVIEST_IN_GPAW]
+    if missing:
+        warnings.append(
+            f"Warning: GPAW has no setup for {', '.join(missing)}, so this input cannot run; add one to "
+            "GPAW_SETUP_PATH, or give ldag init the bands of another DFT code"
+        )
+    return warnings
 
 
 def describe_crystal(atoms: Any) -> list[str]:
