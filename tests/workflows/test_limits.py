@@ -14,6 +14,7 @@ from ldag import InputError, cubic, memory
 from ldag.interfaces import read_hdf5, read_wannier90
 from ldag.workflows import read_result, run, sweep
 from ldag.workflows.input import read_input
+from ldag.workflows.loop.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 
 MODEL = """
 [bands]
@@ -217,3 +218,23 @@ def test_a_negative_number_may_have_any_form(solved, ldag_command, tmp_path):
     ]
     assert "lower and then a higher" in ldag_command("plot", "result.h5", "--window", "-1e-1", "-2.").err
     assert "invalid number value: '-inf'" in ldag_command("sweep", "input.toml", "U", "-inf", 0).err
+
+
+def test_a_checkpoint_has_the_same_guards(tmp_path):
+    path = tmp_path / "a.checkpoint.h5"
+    write_checkpoint(path, Checkpoint("", "", {"smooth": np.ones(10)}))
+    before = contents(tmp_path)
+    resource = pytest.importorskip("resource")
+    script = f"""
+import resource, numpy
+from ldag.workflows.loop.checkpoint import Checkpoint, write_checkpoint
+resource.setrlimit({resource.RLIMIT_FSIZE}, (20_000, 20_000))
+write_checkpoint({str(path)!r}, Checkpoint("", "", {{"smooth": numpy.ones(10**5)}}))
+"""
+    outcome = subprocess.run([sys.executable, "-B", "-c", script], capture_output=True, text=True)
+    assert outcome.returncode == 1 and "cannot be written: File too large" in outcome.stderr
+    assert contents(tmp_path) == before
+    with h5py.File(path, "r+") as file:
+        file.create_dataset("engine/atomic", (10**6, 10**6), float, chunks=(10, 10))
+    with pytest.raises(InputError, match="not a whole checkpoint"):
+        read_checkpoint(path)
