@@ -10,9 +10,12 @@ from ase import Atoms
 from pymatgen.core import Lattice, Structure
 from pymatgen.electronic_structure.core import Magmom
 
+import ldag
 from ldag import InputError
+from ldag.interfaces.structures.site_orbitals import name_orbitals
 from ldag.interfaces.structures.space_groups import all_settings, settings_named
 from ldag.interfaces.structures.structure import read_structure, space_group
+from ldag.workflows.loop.crystal import _with_moments_of_atoms
 
 NAME, NUMBER, FORMULA = "_symmetry_space_group_name_H-M", "_space_group_IT_number", "_chemical_formula_sum"
 CELL = [f"_cell_length_{x}" for x in "abc"] + [f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")]
@@ -166,6 +169,16 @@ def test_moments_keep_their_directions(tmp_path, name):
     atoms = read(tmp_path, magnetic_cif("0 2 0", None, "x,y,z,+1\nx+1/2,y+1/2,z+1/2,-1"), name)
     np.testing.assert_allclose(atoms.get_initial_magnetic_moments(), [2, -2])
     np.testing.assert_allclose(atoms.info["moment_axis"], [0, 1, 0], atol=1e-9)
+
+
+def test_a_shell_with_spin_orbit_coupling_starts_along_the_files_axis(tmp_path):
+    orbitals = name_orbitals(read(tmp_path, magnetic_cif("0 2 0", "0 -2 0"), "a.mcif"), [("Fe", "d")])
+    shells = [
+        ldag.Shell(range(5 * n, 5 * n + 5), ldag.kanamori(5, 4, 0.5), spin_orbit=0.05 * n) for n in (0, 1)
+    ]
+    plain, coupled = _with_moments_of_atoms(shells, orbitals, orbitals.atoms.get_initial_magnetic_moments())
+    assert plain.moment == pytest.approx(2)
+    np.testing.assert_allclose(coupled.moment, [0, -2, 0], atol=1e-9)
 
 
 def test_a_moment_that_would_be_lost_is_refused(tmp_path):

@@ -228,6 +228,8 @@ def _with_moments_of_atoms(
     for shell in shells:
         atom = orbitals.owners[shell.orbitals[0]]
         share = moments[atom] * len(shell.orbitals) / orbitals.owners.count(atom)
+        if shell.spin_orbit and not share.ndim and "moment_axis" in orbitals.atoms.info:
+            share = share * orbitals.atoms.info["moment_axis"]  # only then does a collinear axis matter
         started.append(replace(shell, moment=share) if shell.moment is None and share.any() else shell)
     return started
 
