@@ -92,7 +92,7 @@ def energy_at_density(
     scheme = Scheme(newton, R is None, max_iterations * (1 if newton else FORWARD_STEPS), sliding=True)
     windows = {i: valences.first_window(site, None) for i, site in enumerate(system.sites)}
     while True:
-        problem = replace(Problem.of(system, windows, ansatz), keeps_rank=False)
+        problem = replace(Problem.of(system, windows, ansatz), idle=0.0)
         runs = [_run(problem, densities, starts or [np.eye(len(n)) for n in densities], scheme, tolerance)]
         if R is None and 0 < min(site.mean_Z for site in runs[0].step.after.point.sites) < CORRELATED_Z:
             runs.append(

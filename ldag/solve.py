@@ -16,6 +16,7 @@ from ldag.phases import search
 from ldag.phases.broken_symmetry import broken_symmetry
 from ldag.phases.descent import Descent
 from ldag.phases.ranking import undercuts
+from ldag.phases.restart import earlier_windows
 from ldag.phases.state import State
 from ldag.report.cautions import METASTABLE_MAGNET, cautions
 from ldag.report.observables import solution_of
@@ -79,7 +80,7 @@ def solve(
 
         def solved(shells: Sequence[Shell], choice: SymmetryChoice) -> list[State]:
             system = build_system(bands, shells, field, kT, choice, team)
-            states = _in_wide_enough_windows(system, ansatz, memory_limit, states_of)
+            states = _in_wide_enough_windows(system, start, ansatz, memory_limit, states_of)
             broken = (
                 broken_symmetry(states[0])
                 if choice.is_named("auto") and not choice.further_matrices
@@ -100,11 +101,18 @@ def solve(
 
 
 def _in_wide_enough_windows(
-    system: System, ansatz: str, limit: float | None, states_of: Callable[[Problem], list[State]]
+    system: System,
+    start: Start | None,
+    ansatz: str,
+    limit: float | None,
+    states_of: Callable[[Problem], list[State]],
 ) -> list[State]:
     """Search again with wider windows of valences, while any state has weight at an edge."""
+    earlier = earlier_windows(start)
     windows = {
-        i: valences.first_window(site, limit) for i, site in enumerate(system.sites) if not site.is_free
+        i: valences.first_window(site, limit, earlier.get(i))
+        for i, site in enumerate(system.sites)
+        if not site.is_free
     }
     last = None
     while windows != last:

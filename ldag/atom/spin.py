@@ -36,8 +36,8 @@ class Spin(Enum):
         """[..., channel, orbital, orbital] as [..., spin-orbital, spin-orbital]."""
         if self is Spin.SPINOR:
             return channels[..., 0, :, :]
-        size = 2 * channels.shape[-1]
-        matrices = np.zeros((*channels.shape[:-3], size, size), dtype=channels.dtype)
+        *stack, _, rows, columns = channels.shape
+        matrices = np.zeros((*stack, 2 * rows, 2 * columns), dtype=channels.dtype)
         matrices[..., ::2, ::2], matrices[..., 1::2, 1::2] = channels[..., 0, :, :], channels[..., -1, :, :]
         return matrices
 

@@ -10,6 +10,9 @@ from ldag.symmetry.group import Group
 
 EDGE = 1e-7  # an orbital with less of an electron or a hole than this is empty or full
 PARTLY_FILLED = 0.01  # Δ(1 − Δ) of the orbitals whose Z decides the phase
+# Below this filling, or this share of holes, a quasiparticle may turn into a ghost (see `minimiser.rank`).
+# A ghost holds about 0.01, but it will take up to 0.07 to escape a penalty.
+IDLE = 0.1
 LOCALISED_Z = 1e-7  # below this, the quasiparticle weight has collapsed to zero
 
 
@@ -21,6 +24,7 @@ class Renormalisation:
     X: Array
     fillings: Array  # the eigenvalues of Δ
     orbitals: Array  # its eigenvectors
+    softening: float = 0.0  # added to s²
 
     @classmethod
     def of(cls, group: Group, hybridisations: Array, densities: Array) -> "Renormalisation":
@@ -33,7 +37,7 @@ class Renormalisation:
 
     @cached_property
     def s(self) -> Array:
-        return np.sqrt(self.fillings * (1 - self.fillings))
+        return np.sqrt(self.fillings * (1 - self.fillings) + self.softening)
 
     @cached_property
     def R(self) -> Array:
@@ -93,7 +97,7 @@ class Renormalisation:
         """
         chosen = (self.s**2 < EDGE if bounds_only else np.ones(len(self.s))) / (2 * len(self.s))
         slopes = chosen * (1 - 2 * self.fillings) / self.s**2
-        constant = bounds_only + float(chosen @ (1 / (1 - self.fillings)))
+        constant = bounds_only + float(chosen @ (1 / (1 - self.fillings) + self.softening))
         return constant, np.einsum("iaa,a->i", self.natural_hermitian, slopes).real
 
     @cached_property

@@ -84,15 +84,17 @@ def _local_terms(problem: Problem, point: Point, omega_R: Array) -> tuple[Array,
     """∂g/∂y, R′, Δ′, and Ω_R·R″ − E_dc″ + P″."""
     last, size = problem.impurities[-1], problem.count
     dR, d_density = np.zeros((last.r.stop, size)), np.zeros((last.z.stop, size))
-    slope, explicit, hessian = omega_R.copy(), np.zeros(size), np.zeros((size, size))
+    fields, hessian = (
+        fields_at(problem, point.y, point.sites, omega_R, point.lattice.z),
+        np.zeros((size, size)),
+    )
     for one, site, penalty in zip(problem.impurities, point.sites, point.penalties, strict=True):
         both = slice(one.hybridisations.start, one.densities.stop)
-        dR[one.r, both] = site.slopes
+        dR[one.r, both], hessian[both, both] = site.slopes, site.curvature(omega_R[one.r])
         np.fill_diagonal(d_density[one.z, one.densities], one.copies)
         if penalty is not None:
-            slope[one.r] += penalty.slope_in_R
-            explicit[one.densities], hessian[both, both] = penalty.slope_in_density, penalty.hessian
-        hessian[both, both] += site.curvature(slope[one.r])
+            fields[both] += penalty.gradient
+            hessian[both, both] += penalty.hessian
         counting = one.site.double_counting.curvature[one.site.charge_places]
         np.fill_diagonal(hessian[one.charges, one.charges], -one.copies * counting)
-    return fields_at(problem, point.y, point.sites, slope, point.lattice.z) + explicit, dR, d_density, hessian
+    return fields, dR, d_density, hessian

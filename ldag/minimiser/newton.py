@@ -1,10 +1,11 @@
 """Newton's method on φ, with R and λ following, until the gradient vanishes and the Hessian is positive."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from ldag.arrays import Array
 from ldag.minimiser.expansion import expand
 from ldag.minimiser.free_energy import Point, evaluate, regulariser_at
 from ldag.minimiser.linear import equation
@@ -18,8 +19,7 @@ ESCAPE_LENGTHS = (0.2, 0.05, 0.0125, 0.003)  # tried in turn, to leave a saddle
 CLEAR_FALL = 50  # roundings of f
 MOST_STALLS = 4
 # ρ of the regulariser, in energy scales. It rises as the residual falls, which keeps convergence quadratic.
-LEAST_PENALTY, PENALTY_RESIDUAL, LARGEST_PENALTY = 300.0, 30.0, 1e5
-LEAST_SPREAD = 1e-5  # of the charge
+PENALTY_RESIDUAL, PENALTY_RANGE = 30.0, (300.0, 1e5)
 
 Steer = Callable[[Tangent], Tangent]
 
@@ -46,17 +46,16 @@ Method = Callable[[Problem, Point, Settings], Outcome]
 
 
 def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
-    region, residual, stalls = TrustRegion(), 1.0, 0
+    region, residual, last, stalls = TrustRegion(), 1.0, np.inf, 0
     for iteration in range(settings.max_iterations + 1):
-        # A strongly damped step says little about the multipliers, so their centre waits for a fuller one.
-        if not iteration or (not stalls and region.took_full_step):
-            regulariser = regulariser_at(
-                problem, point.sites, point.lattice.z, _penalty(problem, point, residual)
-            )
+        penalty = problem.system.scale * np.clip(PENALTY_RESIDUAL / residual, *PENALTY_RANGE)
+        regulariser = regulariser_at(problem, point.sites, point.lattice.z, penalty)
         tangent = Tangent.at(problem, point, expand(problem, point, regulariser))
-        last, residual = residual, tangent.residual
-        if region.below_rounding and residual > last / 2:
-            region = replace(region, least_shift=min(30 * region.least_shift, 1e-3))
+        residual = tangent.residual
+        if any(point.penalties) and residual > last / 2:
+            # P magnifies the rounding of rare configurations. Once that is all there is, go by their energy.
+            residual = tangent.weighted_residual
+        last = tangent.residual
         settings.report(point, residual)
         if settings.interrupt(point):
             break
@@ -71,29 +70,19 @@ def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
         elif is_last:
             break
         else:
-            following, region = advance(tangent, residual, region, settings.descending)
+            following, region = advance(tangent, region, settings.descending)
         stalls = 0 if following else stalls + 1
         # When no step helps, the expansion is at fault: solve for λ exactly, with the centre where it is.
-        point = following or evaluate(problem, point.c, point.y, regulariser, point.lattice.z, 1e-7) or point
+        point = following or evaluate(problem, point.c, point.y, regulariser, point.lattice.z, 0.0) or point
         # The Jacobian is the largest array here: free it before the next one is made.
         del tangent
     return Outcome(point, residual, False, False)
 
 
-def _penalty(problem: Problem, point: Point, residual: float) -> float:
-    """ρ. Its limit is higher where the charge hardly fluctuates, for only a large ρ then moves μ."""
-    deviations = ((e.space.electrons - point.y[one.charges.start]) * c for one, e, c in problem.own(point.c))
-    variance = problem.team.sum(np.asarray(sum(np.vdot(d, d).real for d in deviations), dtype=float))
-    spread = np.clip(np.sqrt(variance), LEAST_SPREAD, 1)
-    # The regulariser's axes are scaled by Δ(1 − Δ), which is ¼ at half filling.
-    largest = LARGEST_PENALTY * 4 * max(site.s.max() for site in point.sites) ** 2 / spread
-    return float(problem.system.scale * max(LEAST_PENALTY, min(PENALTY_RESIDUAL / residual, largest)))
-
-
-def _escape(tangent: Tangent, down: np.ndarray) -> Point | None:
+def _escape(tangent: Tangent, down: Array) -> Point | None:
     """Leave a saddle along a direction of negative curvature. None if f does not fall there after all."""
     for length in ESCAPE_LENGTHS:
-        trials = [trial for sign in (1, -1) if (trial := moved(tangent, sign * length * down, 1e-5))]
+        trials = [trial for sign in (1, -1) if (trial := moved(tangent, sign * length * down))]
         best = min(trials, key=lambda trial: trial.value, default=None)
         if best is not None and best.value < tangent.expansion.value - CLEAR_FALL * tangent.point.rounding:
             return best

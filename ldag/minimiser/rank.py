@@ -3,112 +3,140 @@
 Where no symmetry forbids it, that quasiparticle lowers f by turning its column of R towards a partly filled
 orbital, and R loses its rank. That is no longer the Gutzwiller approximation. The penalty
 
-    P = κ/2 ‖[R†R, u(Δ)]‖²,    u = −1 at a filling of 0, +1 at 1, and 0 wherever an orbital is partly filled
+    P = κ/2 ‖[G, u(Δ)]‖²/Z̄,    G = R†R,    Z̄ = Tr G/M,    u = −1 at a filling of 0, +1 at 1, 0 in between
 
-keeps such a column orthogonal to the others. P is the same in every basis and gauge. It vanishes, with its
-gradient, if no orbital is nearly empty or full, or if a symmetry would keep the columns apart.
+keeps such a column orthogonal to the others. P grows with R like the hopping energy, and is the same in every
+basis and gauge. It vanishes, with its gradient, if no orbital is nearly empty or full, or if a symmetry would
+keep the columns apart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ldag.arrays import Array, components, dagger, overlaps
-from ldag.local.renormalisation import Renormalisation
+from ldag.arrays import Array, components, dagger, hermitian_part, overlaps
+from ldag.local.renormalisation import EDGE, LOCALISED_Z, Renormalisation
 from ldag.system.problem import Problem
 
-IDLE = 0.05  # u is 0 from this filling on. A ghost holds at most about 0.01 of an electron or a hole
-STRENGTH = 10.0  # κ in energy scales. A ghost gains about (hopping)²/(its level) for each unit of |R†R|²
+STRENGTH = 10.0  # κ in energy scales. A ghost gains about one of those for each unit of ‖G‖²/Z̄
 
 
 @dataclass(frozen=True, eq=False)
 class RankPenalty:
-    """P of one site, with every matrix in the eigenvectors of Δ."""
+    """P of one site. Matrices are in the eigenvectors of Δ, derivatives in (hybridisations, densities)."""
 
     site: Renormalisation
-    strength: float  # κ, for all the site's shells
+    kappa: float  # for all the site's shells
+    idle: float  # the filling from which u is 0
 
     @property
     def value(self) -> float:
-        return self.strength / 2 * float(np.linalg.norm(self._C)) ** 2
+        return float(self.terms @ self.terms) / 2
+
+    @cached_property
+    def terms(self) -> Array:
+        """The components of the commutator, scaled so that P is half the sum of their squares."""
+        return components(self._scaled_basis, self._C)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """Of the terms."""
+        dC = self._dG * self._steps
+        dC[-len(self._du) :] += self._G @ self._du - self._du @ self._G
+        return overlaps(self._scaled_basis, dC) - np.outer(self.terms, self._d_log_Z) / 2
 
     @property
-    def slope_in_R(self) -> Array:
-        return components(self.site.natural_intertwiners, 2 * self.site.natural_R @ self._by_gram)
-
-    @property
-    def slope_in_density(self) -> Array:
-        return components(self._du, self._by_u)
+    def gradient(self) -> Array:
+        return self.terms @ self.jacobian
 
     @property
     def hessian(self) -> Array:
-        """In (hybridisations, densities), without the term slope_in_R · ∂²R."""
-        site, C, du, first = self.site, self._C, self._du, len(self.site.natural_intertwiners)
-        dR, basis = site.natural_dR, site.natural_hermitian
-        dG = dagger(site.natural_R) @ dR + dagger(dR) @ site.natural_R
-        dC = dG * self._steps
-        dC[first:] += self._gram @ du - du @ self._gram
-        half = self.strength / 2 * overlaps(dC, dC) + overlaps(dR, dR @ self._by_gram)
-        half[:, first:] += self.strength * overlaps(dG @ C - C @ dG, du)
-        bends = np.einsum("ba,acb,iac->ibc", self._by_u, _divided_differences(site.fillings, 2), basis)
-        half[first:, first:] += overlaps(basis, bends)
-        return half + half.T
+        """Gauss and Newton's, and then the second derivatives of Z̄, G, u and R."""
+        site, G, C, dG, densities = self._soft, self._G, self._C, self._dG, slice(-len(self._du), None)
+        by_G = self._strength * C * self._steps - self.value / self._trace * np.eye(len(G))
+        by_u = self._strength * (G @ C - C @ G)
+        half = self.jacobian.T @ self.jacobian / 2
+        half += np.outer(self.value / 2 * self._d_log_Z - self.gradient, self._d_log_Z) / 2
+        half += overlaps(site.natural_dR, site.natural_dR @ by_G)
+        half[:, densities] += self._strength * overlaps(dG @ C - C @ dG, self._du)
+        second = np.einsum("ba,acb,iac->ibc", by_u, self._divided_differences(2), site.natural_hermitian)
+        half[densities, densities] += overlaps(site.natural_hermitian, second)
+        return (
+            half + half.T + site.curvature(components(site.natural_intertwiners, 2 * site.natural_R @ by_G))
+        )
 
     @cached_property
-    def _gram(self) -> Array:
-        return dagger(self.site.natural_R) @ self.site.natural_R
+    def _soft(self) -> Renormalisation:
+        """At its bound an orbital's column of R is 0/0. Here it fades, so that P stays smooth."""
+        return replace(self.site, softening=EDGE)
+
+    @cached_property
+    def _G(self) -> Array:
+        return dagger(self._soft.natural_R) @ self._soft.natural_R
+
+    @cached_property
+    def _dG(self) -> Array:
+        return 2 * hermitian_part(dagger(self._soft.natural_R) @ self._soft.natural_dR)
 
     @cached_property
     def _steps(self) -> Array:
-        u = _idleness(self.site.fillings)
+        u = self._u(self.site.fillings)
         return u - u[:, None]
-
-    @cached_property
-    def _C(self) -> Array:
-        """The commutator."""
-        return self._gram * self._steps
-
-    @cached_property
-    def _by_gram(self) -> Array:
-        """∂P/∂(R†R)."""
-        return self.strength * self._C * self._steps
-
-    @cached_property
-    def _by_u(self) -> Array:
-        """∂P/∂u(Δ)."""
-        return self.strength * (self._gram @ self._C - self._C @ self._gram)
 
     @cached_property
     def _du(self) -> Array:
         """∂u(Δ)/∂(densities), by Daleckii and Krein's formula."""
-        return self.site.natural_hermitian * _divided_differences(self.site.fillings, 1)
+        return self._soft.natural_hermitian * self._divided_differences(1)
+
+    @cached_property
+    def _C(self) -> Array:
+        """The commutator."""
+        return self._G * self._steps
+
+    @cached_property
+    def _trace(self) -> float:
+        """M Z̄, kept off zero."""
+        return float(np.trace(self._G).real) + LOCALISED_Z
+
+    @cached_property
+    def _d_log_Z(self) -> Array:
+        return np.einsum("iaa->i", self._dG).real / self._trace
+
+    @property
+    def _strength(self) -> float:
+        """κ/Z̄."""
+        return self.kappa * len(self._G) / self._trace
+
+    @cached_property
+    def _scaled_basis(self) -> Array:
+        orbitals, basis = self.site.orbitals, self.site.group.quasiparticle.antihermitian
+        return np.sqrt(self._strength) * dagger(orbitals) @ basis @ orbitals
+
+    def _u(self, fillings: Array) -> Array:
+        """Cubic at either end, so that it has two continuous derivatives."""
+        empty, full = 1 - fillings / self.idle, 1 - (1 - fillings) / self.idle
+        return np.where(full.real > 0, full**3, 0) - np.where(empty.real > 0, empty**3, 0)
+
+    def _divided_differences(self, order: int) -> Array:
+        """u[d_a, d_b] or u[d_a, d_b, d_c]. Small imaginary parts keep equal fillings apart."""
+        offset = self.idle * (1e-7j if order == 1 else 1e-5j)
+        points = np.ix_(*(self.site.fillings + offset * (i - order / 2) for i in range(order + 1)))
+        table = [self._u(point) for point in points]
+        for span in range(1, order + 1):
+            table = [
+                (table[i + 1] - table[i]) / (points[i + span] - points[i]) for i in range(len(table) - 1)
+            ]
+        return table[0].real
 
 
 def rank_penalties(problem: Problem, sites: list[Renormalisation]) -> list[RankPenalty | None]:
     """For each impurity. None where P vanishes identically, or where the ghosts are meant."""
     return [
-        RankPenalty(site, STRENGTH * impurity.copies * problem.system.scale)
-        if problem.keeps_rank
-        and site.group.is_plain
+        RankPenalty(site, STRENGTH * impurity.copies * problem.system.scale, problem.idle)
+        if site.group.is_plain
         and site.group.physical.mixes_orbitals
-        and _idleness(site.fillings).any()
+        and min(site.fillings[0], 1 - site.fillings[-1]) < problem.idle
         else None
         for impurity, site in zip(problem.impurities, sites, strict=True)
     ]
-
-
-def _idleness(fillings: Array) -> Array:
-    """u, with two continuous derivatives."""
-    empty, full = 1 - fillings / IDLE, 1 - (1 - fillings) / IDLE
-    return np.where(full.real > 0, full**3, 0) - np.where(empty.real > 0, empty**3, 0)
-
-
-def _divided_differences(fillings: Array, order: int) -> Array:
-    """u[d_a, d_b] or u[d_a, d_b, d_c]. Small imaginary parts keep equal fillings apart."""
-    offset = 1e-8j if order == 1 else 1e-6j
-    points = np.ix_(*(fillings + offset * (i - order / 2) for i in range(order + 1)))
-    table = [_idleness(point) for point in points]
-    for span in range(1, order + 1):
-        table = [(table[i + 1] - table[i]) / (points[i + span] - points[i]) for i in range(len(table) - 1)]
-    return table[0].real

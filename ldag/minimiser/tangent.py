@@ -1,7 +1,7 @@
 """The ways in which φ can change at one point, and the derivatives of f along them.
 
 With J = ∂y/∂c, the gradient is 2(F − E)c and the Hessian is 2(F − E) + Jᵀ g″ J, whose second term has low
-rank. Changes of the norm and of the gauge are projected out. A step's squared length is Tr(δφ W δφ†).
+rank. Changes of the norm, the phase and the gauge are projected out. A step's squared length is Tr(δφ W δφ†).
 """
 
 from collections.abc import Callable
@@ -17,6 +17,9 @@ from ldag.minimiser.expansion import Expansion
 from ldag.minimiser.free_energy import Point
 from ldag.system.problem import Impurity, Problem
 
+# Away from a solution, a flat direction has a false curvature of the order of the gradient. So much of the
+# gradient's norm is added to the Hessian, which keeps steps off such directions and vanishes at the solution.
+REGULARISATION = 0.2
 COLUMNS_AT_ONCE = 2**15  # of a wide array that is changed in place
 
 
@@ -29,8 +32,8 @@ class SiteTangent:
     state: Renormalisation
     fields: Array  # of F, for one shell
     apply: Callable[[Array], Array]  # F, on flat arrays
-    energy: float  # ⟨F⟩
-    fixed: Array  # orthonormal rows: c and its gauge moves
+    energy: float  # ⟨F⟩, less what regularises the Hessian
+    fixed: Array  # orthonormal rows: c, its change of phase and its gauge moves
     jacobian: Array  # J, [y, vector]
     gradient: Array
 
@@ -40,7 +43,8 @@ class SiteTangent:
     ) -> "SiteTangent":
         fields = all_fields[impurity.y] / impurity.copies
         apply = embedding.operators.hamiltonian(embedding.atomic, fields)
-        fixed = _orthonormal(np.vstack([c, embedding.gauge_moves(c)]).view(float))
+        phase = [1j * c] if np.iscomplexobj(c) else []
+        fixed = _orthonormal(np.vstack([c, *phase, embedding.gauge_moves(c)]).view(float))
         images = embedding.operators.images(c)
         jacobian = (embedding.restrict(images) if embedding.ansatz == "simplified" else images).view(float)
         along = jacobian @ fixed.T
@@ -51,7 +55,8 @@ class SiteTangent:
         energy = float(np.vdot(c, image).real)
         gradient = 2 * impurity.copies * embedding.restrict(image - energy * c).view(float)
         gradient -= gradient @ fixed.T @ fixed
-        return cls(impurity, embedding, state, fields, apply, energy, fixed, jacobian, gradient)
+        level = energy - REGULARISATION * np.linalg.norm(gradient) / (2 * impurity.copies)
+        return cls(impurity, embedding, state, fields, apply, level, fixed, jacobian, gradient)
 
     def project(self, v: Array) -> Array:
         if self.embedding.is_restricted:
@@ -87,12 +92,17 @@ class SiteTangent:
     def squared_slope(self) -> float:
         return self._divided_square(self.metric)
 
-    def squared_gradient(self) -> float:
-        """What only presses an empty or full orbital against its bound counts by the energy it gives."""
+    def squared_gradient(self, weighted: bool) -> float:
+        """What presses an empty or full orbital against its bound counts by the energy that it can give.
+
+        If `weighted`, so does all else. But an orbital that would leave its bound always counts in full.
+        """
         densities = self.jacobian[self.embedding.operators.parts[1]]
-        if self.state.at_edge and self.state.inwards @ densities @ self.gradient > 0:
-            return self._divided_square(self._flat(*self.state.metric(bounds_only=True)))
-        return float(self.gradient @ self.gradient)
+        if not self.state.at_edge:
+            return self.squared_slope() if weighted else float(self.gradient @ self.gradient)
+        if self.state.inwards @ densities @ self.gradient <= 0:
+            return float(self.gradient @ self.gradient)
+        return self._divided_square(self._flat(*self.state.metric(bounds_only=not weighted)))
 
     def _divided_square(self, metric: Array) -> float:
         space = self.embedding.space
@@ -177,8 +187,16 @@ class Tangent:
     @cached_property
     def residual(self) -> float:
         """|(F − E) c| relative to the hopping plus Ū, or the error in the electron counts if that is more."""
+        return self._residual(weighted=False)
+
+    @property
+    def weighted_residual(self) -> float:
+        """The same in the metric W⁻¹, in which a rare configuration counts for little."""
+        return self._residual(weighted=True)
+
+    def _residual(self, weighted: bool) -> float:
         scale = np.linalg.norm([one.copies * one.site.energy_scale for one in self.problem.impurities])
-        gradient = self._root_of_sum(SiteTangent.squared_gradient) / 2
+        gradient = self._root_of_sum(lambda site: site.squared_gradient(weighted)) / 2
         return float(max(gradient / scale, self.expansion.violation, np.finfo(float).eps))
 
     def _root_of_sum(self, square: Callable[[SiteTangent], float]) -> float:

@@ -1,15 +1,16 @@
 """One step within a trust region, as in Nocedal and Wright, Numerical Optimization, chapter 4.
 
 The step solves (Hessian + σ W) p = −gradient, with the shift σ raised until the matrix is positive and p
-about fits the radius. Lengths are root mean squares over the sites.
+about fits the radius. Lengths are root mean squares over the sites, and the damping is σ ÷ the slope.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ldag.arrays import Array
 from ldag.atom.spin import Spin
+from ldag.minimiser.expansion import expand
 from ldag.minimiser.free_energy import Point
 from ldag.minimiser.linear import Equation, equation
 from ldag.minimiser.retraction import moved
@@ -20,10 +21,14 @@ SADDLE_RADIUS = 0.175  # the largest while f may rise, since nothing then tells 
 ACCEPTED, POOR, GOOD = 0.02, 0.25, 0.7  # the actual reduction of f over the predicted one
 SHRINKING, GROWTH = 3.0, 2.5  # of the radius, from the length of a refused step and of a good one
 OVERSHOOT = 1.5  # a step within this many radii is cut to length rather than solved for again
-MOST_TRIES, MOST_SHIFTS, MOST_SHORTENINGS = 4, 60, 3
-LEAST_DAMPING = 0.02  # σ ÷ slope: keeps steps off flat directions, and still vanishes at a solution
-FULL_STEP = 10.0  # the damping up to which a step counts as Newton's own
+MOST_TRIES, MOST_SHIFTS, MOST_SHORTENINGS, MOST_CORRECTORS = 4, 60, 3, 8
+STEP_ACCURACY = (1e-3, 0.1)  # bounds of the forcing term, which keeps an inexact Newton method superlinear
+LEAST_DAMPING, EASING = 0.02, 4.0  # each step starts from the last one's damping, divided by this
 LEAST_SHIFT = 1e-10  # in energy scales: stops Δ of an empty orbital near this value, where s⁻¹ is accurate
+SHALLOW = 1e-4  # in energy scales: a step that promises less and still fails has left a curved valley
+CORRECTOR_DAMPING = 100.0  # enough not to move along that valley
+HARD_CASE = 10.0  # a negative curvature of fewer slopes may be the false one of a flat direction
+CORRECTED = 0.1  # a corrector that gains less than this share of the promise is the last
 MOMENT_KEPT, LEAST_MOMENT = 0.4, 0.05  # the share that one step leaves of any moment above so many μB
 
 
@@ -31,34 +36,26 @@ MOMENT_KEPT, LEAST_MOMENT = 0.4, 0.05  # the share that one step leaves of any m
 class TrustRegion:
     radius: float = FIRST_RADIUS
     damping: float = LEAST_DAMPING  # of the last step
-    least_shift: float = LEAST_SHIFT
-    below_rounding: bool = False  # whether the last step changed f by less than can be measured
-
-    @property
-    def took_full_step(self) -> bool:
-        return self.damping < FULL_STEP or self.below_rounding
 
 
-def advance(
-    tangent: Tangent, residual: float, region: TrustRegion, descending: bool
-) -> tuple[Point | None, TrustRegion]:
+def advance(tangent: Tangent, region: TrustRegion, descending: bool) -> tuple[Point | None, TrustRegion]:
     """One accepted step, if a few tries find one, and the region for the next."""
-    point, scale, solver = tangent.point, tangent.problem.system.scale, equation(tangent)
+    scale, solver, radius = tangent.problem.system.scale, equation(tangent), region.radius
     per_site = 1 / np.sqrt(len(tangent.problem.impurities))
-    slope = per_site * max(tangent.slope, 1e-3 * tangent.expansion.violation * scale, 1e-18 * scale)
-    radius, shift = (
-        region.radius,
-        max(max(region.damping / 4, LEAST_DAMPING) * slope, region.least_shift * scale),
-    )
+    slope = per_site * max(tangent.slope, np.finfo(float).eps * scale)
+    shift = max(max(region.damping / EASING, LEAST_DAMPING) * slope, LEAST_SHIFT * scale)
     for _ in range(MOST_TRIES):
-        step, shift = _subproblem(tangent, solver, shift, slope, radius / per_site, residual, descending)
+        step, shift = _subproblem(tangent, solver, shift, radius / per_site, descending)
         step = step * _share_that_keeps_moments(tangent, step)
         length = per_site * tangent.length(step)
         predicted = -tangent.dot(step, tangent.gradient + tangent.hessian(step) / 2)
-        trial = moved(tangent, step, float(np.clip(0.5 * residual**0.75, 1e-6, 0.05)))
+        trial = moved(tangent, step)
         if trial is not None:
-            actual = tangent.expansion.value - trial.value - tangent.added(trial.y - point.y)
-            ratio = (actual + point.rounding) / (predicted + point.rounding) if descending else 1.0
+            ratio = _ratio(tangent, trial, predicted) if descending else 1.0
+            if ratio < GOOD and predicted < SHALLOW * scale:
+                corrected = _on_valley_floor(tangent, trial, predicted)
+                if (better := _ratio(tangent, corrected, predicted)) > ratio:
+                    trial, ratio = corrected, better
             if ratio > ACCEPTED:
                 if ratio > GOOD:
                     radius = min(
@@ -66,29 +63,27 @@ def advance(
                     )
                 elif ratio < POOR:
                     radius = length / 2
-                return trial, TrustRegion(
-                    radius, shift / slope, region.least_shift, predicted < 10 * point.rounding
-                )
+                return trial, TrustRegion(radius, shift / slope)
         radius = length / SHRINKING
-    return None, replace(region, radius=length, below_rounding=False)
+    return None, TrustRegion(length, region.damping)
+
+
+def _ratio(tangent: Tangent, trial: Point, predicted: float) -> float:
+    """The actual reduction of f over the predicted one. It is 1 where both are lost in rounding."""
+    actual = tangent.expansion.value - trial.value - tangent.added(trial.y - tangent.point.y)
+    return (actual + tangent.point.rounding) / (predicted + tangent.point.rounding)
 
 
 def _subproblem(
-    tangent: Tangent,
-    solver: Equation,
-    shift: float,
-    slope: float,
-    radius: float,
-    residual: float,
-    descending: bool,
+    tangent: Tangent, solver: Equation, shift: float, radius: float, descending: bool
 ) -> tuple[Array, float]:
     """The step within the radius, and its shift."""
-    accuracy, shortened = float(np.clip(0.3 * np.sqrt(residual), 1e-3, 0.1)), 0
-    step, indefinite_at = -tangent.gradient / shift, 0.0
+    accuracy = float(np.clip(np.sqrt(tangent.residual) / 3, *STEP_ACCURACY))
+    step, indefinite_at, shortened = -tangent.gradient / shift, 0.0, 0
     for _ in range(MOST_SHIFTS):
         found = solver.step(shift, accuracy, descending=descending)
         if isinstance(found, float):
-            indefinite_at, shift = shift, max(found, 0.1 * slope)
+            indefinite_at, shift = shift, found
             continue
         step, length = found, tangent.length(found)
         if length < OVERSHOOT * radius or shortened == MOST_SHORTENINGS or not descending:
@@ -96,11 +91,30 @@ def _subproblem(
         # Exact if the step lies along one eigenvector.
         shift += -tangent.dot(step, tangent.gradient) / length**2 * (length / radius - 1)
         shortened += 1
-    room = radius - tangent.length(step)
-    if indefinite_at and room > 0.7 * radius and (down := solver.way_down(indefinite_at)) is not None:
+    length = tangent.length(step)
+    if (
+        indefinite_at > HARD_CASE * tangent.slope
+        and length < radius
+        and (down := solver.way_down(indefinite_at)) is not None
+    ):
         # The hard case: the gradient has no part along the way down, as when a symmetry is about to break.
-        step = step + down * np.copysign(room / tangent.length(down), -tangent.dot(down, tangent.gradient))
+        step = step + down * np.copysign(
+            (radius - length) / tangent.length(down), -tangent.dot(down, tangent.gradient)
+        )
     return step * radius / max(tangent.length(step), radius), shift
+
+
+def _on_valley_floor(start: Tangent, point: Point, predicted: float) -> Point:
+    """Correct a straight step along a curved valley, as of a moment that turns against a weak anisotropy."""
+    problem = start.problem
+    for _ in range(MOST_CORRECTORS):
+        tangent = Tangent.at(problem, point, expand(problem, point, start.expansion.regulariser))
+        shift = CORRECTOR_DAMPING * tangent.slope + LEAST_SHIFT * problem.system.scale
+        step, _ = _subproblem(tangent, equation(tangent), shift, 1 / CORRECTOR_DAMPING, False)
+        last, point = point, moved(tangent, step) or point
+        if last.value - point.value < CORRECTED * predicted:
+            break
+    return point
 
 
 def _share_that_keeps_moments(tangent: Tangent, step: Array) -> float:

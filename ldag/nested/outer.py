@@ -11,7 +11,8 @@ import numpy as np
 from ldag.arrays import Array, combine, components, dagger
 from ldag.minimiser.charge_transfer import has_run_away
 from ldag.minimiser.free_energy import Point
-from ldag.minimiser.newton import FLAT, Outcome, Settings
+from ldag.minimiser.newton import FLAT, Outcome, Settings, newton
+from ldag.minimiser.rank import rank_penalties
 from ldag.minimiser.tangent import Tangent
 from ldag.nested.fixed_point import FORWARD_STEPS, Scheme, first_step, fixed_point, shifted
 from ldag.nested.landscape import Landscape
@@ -23,6 +24,7 @@ NEWTON_STEPS = 30  # at one n⁰
 LOOSEST = 1e-4  # the tolerance of the fixed point while n⁰ is far off
 PATIENCE = 40  # values of n⁰ within which the residual must halve
 FALLING_Z, SMALL_Z = 0.5, 0.01
+GHOST_PENALTY = 0.01  # in energy scales: a ghost is forming
 
 
 def nested_newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
@@ -37,6 +39,19 @@ def nested_forward(problem: Problem, point: Point, settings: Settings) -> Outcom
 
 
 def _minimise(problem: Problem, point: Point, settings: Settings, scheme: Scheme) -> Outcome:
+    """T cannot bear the penalty P that keeps R's rank. Where P turns out to matter, Newton takes over."""
+
+    def penalty(point: Point) -> float:
+        return sum(one.value for one in rank_penalties(problem, point.sites) if one)
+
+    def interrupt(point: Point) -> bool:
+        return settings.interrupt(point) or penalty(point) > GHOST_PENALTY * problem.system.scale
+
+    outcome = _descend(replace(problem, idle=0.0), point, replace(settings, interrupt=interrupt), scheme)
+    return outcome if penalty(outcome.point) < outcome.point.rounding else newton(problem, point, settings)
+
+
+def _descend(problem: Problem, point: Point, settings: Settings, scheme: Scheme) -> Outcome:
     step, escapes, stalls, residuals = _first_step(problem, point), 0, 0, [np.inf] * PATIENCE
     if step is None:
         return Outcome(point, 1.0, False, False)

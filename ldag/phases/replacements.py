@@ -7,7 +7,8 @@ import numpy as np
 
 from ldag.arrays import Array, matrix_function
 from ldag.atom.spin import Spin
-from ldag.local.renormalisation import Renormalisation
+from ldag.local.renormalisation import LOCALISED_Z
+from ldag.minimiser.charge_transfer import at_fixed_potentials
 from ldag.minimiser.free_energy import Point
 from ldag.phases import starts
 from ldag.phases.descent import Descent
@@ -19,7 +20,8 @@ NEAR_DETERMINANT = (
     0.9  # electrons. One electron in a Kramers doublet is a whole one away from any determinant
 )
 NO_HOPPING = 1e-5  # in energy scales
-RANK_KEPT = 0.95  # the share of each eigenvalue of Z that must survive without the penalty
+RANK_KEPT = 0.85  # the share of each eigenvalue of Z that must survive without the penalty
+BOUND = 1e-4  # the filling below which an orbital keeps its penalty even then
 RELEASE_ITERATIONS = 12  # a minimum close by takes fewer
 
 
@@ -61,7 +63,7 @@ def turned_over(state: State, descend: Descent) -> list[State]:
 
 
 def without_penalty(state: State, descend: Descent) -> list[State]:
-    """The minimum of f without P, if one lies so close that R keeps its rank anyway."""
+    """The solution of the unchanged equations, if one lies so close that R keeps its rank anyway."""
     point = state.point
     if (
         point is None
@@ -69,26 +71,30 @@ def without_penalty(state: State, descend: Descent) -> list[State]:
         or not any(p and p.value > point.rounding for p in point.penalties)
     ):
         return []
+    before = _weights(point)
 
     def loses_rank(other: Point) -> bool:
-        pairs = zip(point.sites, other.sites, strict=True)
-        return any(_rank_lost(before, after) for before, after in pairs)
+        after = _weights(other)
+        return len(after) != len(before) or bool((after < RANK_KEPT * before - LOCALISED_Z).any())
 
-    problem = replace(state.problem, keeps_rank=False)
-    descend = descend.changed(
-        interrupt=loses_rank, max_iterations=min(descend.settings.max_iterations, RELEASE_ITERATIONS)
+    problem, most = (
+        replace(state.problem, idle=BOUND),
+        min(descend.settings.max_iterations, RELEASE_ITERATIONS),
     )
-    found = descend(problem, starts.point_at(problem, point.c, point.lattice.z))
+    first = starts.point_at(problem, point.c, point.lattice.z)
+    steer = at_fixed_potentials if state.at_fixed_potentials else None
+    found = descend.changed(interrupt=loses_rank, max_iterations=most, steer=steer)(problem, first)
+    same = (other for other in found if other.converged and other.kind == state.kind)
     return [
-        replace(other, was_reached=state.was_reached)
-        for other in found
-        if other.converged and other.kind == state.kind
+        replace(state, problem=other.problem, outcome=other.outcome, filling=other.filling, mu=other.mu)
+        for other in same
     ]
 
 
-def _rank_lost(before: Renormalisation, after: Renormalisation) -> bool:
-    a, b = (np.linalg.svd(site.R, compute_uv=False) ** 2 for site in (before, after))
-    return bool((b < RANK_KEPT * a - 1e-7).any())
+def _weights(point: Point) -> Array:
+    """The eigenvalues of Z, site by site, without the empty and full orbitals."""
+    columns = (site.natural_R[:, site.s**2 > BOUND] for site in point.sites)
+    return np.concatenate([np.linalg.svd(R, compute_uv=False) ** 2 for R in columns])
 
 
 def _hops_between(problem: Problem, determinants: Mapping[int, Array]) -> bool:

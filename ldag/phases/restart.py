@@ -31,17 +31,29 @@ class Memory:
     amplitudes: Array | None
     levels: Array  # λ − μ
     mu: float  # from the mean of l
+    valences: range
+    was_minimum: bool
 
 
 def remembered(state: State) -> dict[int, Memory | int]:
     """By site. Of a Mott shell, only the electrons count."""
     problem, amplitudes = state.problem, state.amplitudes
     memories: dict[int, Memory | int] = {i: mott.electrons for i, mott in problem.mott.items()}
+    own = {i: embedding.space.numbers for i, embedding in problem.embeddings.items()}
+    windows = {i: window for part in problem.team.gather(own) for i, window in part.items()}
     for one in problem.impurities:
-        assert state.point is not None
-        z, operators = state.point.lattice.z, one.embedding and one.embedding.operators
+        assert state.outcome is not None
+        z, operators = state.outcome.point.lattice.z, one.embedding and one.embedding.operators
         mu = z[-1] - _mean_level(problem)
-        memories[one.index] = Memory(operators, one.site.frames, amplitudes.get(one.index), z[one.z], mu)
+        memories[one.index] = Memory(
+            operators,
+            one.site.frames,
+            amplitudes.get(one.index),
+            z[one.z],
+            mu,
+            windows[one.index],
+            state.outcome.stable,
+        )
     return memories
 
 
@@ -52,6 +64,19 @@ def mott_counts(problem: Problem, start: Start) -> dict[int, int]:
     return {
         i: known.get(i, site.nearest_valence) for i, site in sites if not np.any(start.R[site.members[0]])
     }
+
+
+def earlier_windows(start: Start | None) -> dict[int, range]:
+    """The valences that φ of each itinerant site had widened to."""
+    memories = start._amplitudes or {} if start else {}
+    return {i: memory.valences for i, memory in memories.items() if isinstance(memory, Memory)}
+
+
+def was_minimum(start: Start) -> bool:
+    """As far as is known: R and λ do not tell."""
+    return any(
+        isinstance(memory, Memory) and memory.was_minimum for memory in (start._amplitudes or {}).values()
+    )
 
 
 def restarted(problem: Problem, start: Start) -> Point | None:

@@ -6,8 +6,8 @@ from ldag.errors import InputError
 from ldag.phases import attempts, replacements, starts
 from ldag.phases.descent import Descent
 from ldag.phases.freezing import frozen_at
-from ldag.phases.ranking import is_same, ranked
-from ldag.phases.restart import mott_counts, restarted
+from ldag.phases.ranking import ranked
+from ldag.phases.restart import mott_counts, restarted, was_minimum
 from ldag.phases.state import State
 from ldag.solution import Start
 from ldag.system.problem import Problem
@@ -47,17 +47,26 @@ def lowest(problem: Problem, start: Start | None, descend: Descent) -> list[Stat
     )
     for stage, replacement in REPLACEMENTS.items():
         best = (replacement(best, replace(descend, stage=stage)) or [best])[0]
-    return [best, *(state for state in others if not is_same(state, best))]
+    return [
+        best,
+        *(state for state in others if abs(state.total_energy - best.total_energy) > best.resolution),
+    ]
 
 
 def followed(problem: Problem, start: Start, descend: Descent) -> list[State]:
     """The stationary state nearest to `start`, stable or not. Its Mott shells stay Mott."""
     frozen = frozen_at(problem, mott_counts(problem, start))
-    nearest = replace(descend, stage="follow").changed(descending=False)
-    found = [] if frozen is None else nearest(frozen, restarted(frozen, start))
-    if not found:
+    if frozen is None:
         return lowest(problem, None, descend)
-    return [replace((replacements.without_penalty(found[0], nearest) or found)[0], was_reached=False)]
+    first = restarted(frozen, start)
+    # Near its bound an orbital that mixes has many saddles close by, so from a minimum the way must be down.
+    descending = first is not None and any(first.penalties) and was_minimum(start)
+    nearest = replace(descend, stage="follow").changed(descending=descending)
+    if not (found := nearest(frozen, first)):
+        return lowest(problem, None, descend)
+    state = (replacements.without_penalty(found[0], nearest) or found)[0]
+    # A width that narrows with the bands does not favour flat ones, so the Hessian has tested those too.
+    return [replace(state, was_reached=problem.system.resolution is not None and not state.problem.mott)]
 
 
 def _uncorrelated(problem: Problem, descend: Descent) -> list[State]:

@@ -39,14 +39,9 @@ def from_bands(problem: Problem, densities: dict[int, Array] | None = None) -> P
         if densities is None and site.interacts:
             c = first_order(embedding, c, site.hartree_fock(density), site.bare.width)
         parts.append(with_electrons(embedding, c, np.trace(density).real))
-    c, mu, levels = problem.joined(parts), problem.system.mu, []
-    for impurity, state in zip(
-        problem.impurities, renormalisations(problem, measure(problem, c)), strict=True
-    ):
-        # Narrower bands keep their filling if their levels, measured from μ, shrink alike.
-        bare = impurity.site.bare.levels - mu * np.eye(impurity.site.physical.modes)
-        levels.append(state.mean_Z * bare if state.is_inside else bare)
-    return point_at(problem, c, np.append(problem.components(levels), mu))
+    mu = problem.system.mu
+    levels = problem.components([one.site.bare.levels for one in problem.impurities])
+    return point_at(problem, problem.joined(parts), np.append(levels - mu * problem.identity, mu))
 
 
 def nearly_atomic(problem: Problem, earlier: Point) -> Point | None:

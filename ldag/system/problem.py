@@ -13,7 +13,7 @@ from ldag.lattice.response import Directions, assemble
 from ldag.lattice.step import Lattice
 from ldag.local.embedding import Embedding, embedding
 from ldag.local.mott import Localised
-from ldag.local.renormalisation import Renormalisation
+from ldag.local.renormalisation import IDLE, Renormalisation
 from ldag.local.screening import with_multipoles
 from ldag.parallel import Team
 from ldag.symmetry.group import Group
@@ -59,7 +59,7 @@ class Problem:
     team: Team  # that shares the embeddings: serial when every rank holds them all
     ansatz: str
     mott: Mapping[int, Localised] = field(default_factory=dict)
-    keeps_rank: bool = True  # whether f holds the penalty of `minimiser.rank`
+    idle: float = IDLE  # the filling below which the penalty of `minimiser.rank` acts
 
     @classmethod
     def of(cls, system: System, windows: Mapping[int, range], ansatz: str) -> "Problem":

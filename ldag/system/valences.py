@@ -17,8 +17,8 @@ MOST_STATES = 2002  # of one valence: f⁵ or f⁹
 SPIN_THINNING = {Spin.DEGENERATE: 0.45, Spin.COLLINEAR: 0.8, Spin.SPINOR: 1.0}
 
 
-def first_window(site: Site, limit: float | None) -> range:
-    """The user's window, or all valences, or for an f shell those near the bare filling."""
+def first_window(site: Site, limit: float | None, earlier: range | None = None) -> range:
+    """The user's window, or all valences. An f shell gets its `earlier` ones, or those near its filling."""
     modes, nearest = site.physical.modes, site.nearest_valence
     if site.shell.valences is not None:
         options = [range(site.shell.valences[0], site.shell.valences[1] + 1)]
@@ -42,6 +42,8 @@ def first_window(site: Site, limit: float | None) -> range:
             for a, b in ((2, 2), (2, 1), (1, 2), (1, 1))
         ]
         options = [w for w in near if _states(site, w) < MOST_STATES and fits(site, w, limit)] + near[-1:]
+        covers = earlier is not None and set(options[0]) <= set(earlier) <= set(range(modes + 1))
+        options = [earlier] if earlier is not None and covers and fits(site, earlier, limit) else options
     if _states(site, options[0]) > MOST_STATES:
         raise memory.TooLargeError(
             f"valences of shell {site.members[0] + 1} include one with {_states(site, options[0])} states, "
