@@ -1,19 +1,20 @@
 """How many random problems converge with default settings, and whether to the lowest state.
 
 usage: python benchmarks/convergence.py [--count 1000] [--compared 30] [--jobs 2]
-Prints Markdown, and exits 1 if fewer than 99% converge or a compared problem has a lower state.
+Prints Markdown, and exits 1 if fewer than 99.5% end on a minimum or a compared problem has a lower state.
 """
 
 import argparse
 import itertools
 import sys
-import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 from direct_minimisation import Functional, cubic_mesh, minima
-from random_problems import random_model
+from random_problems import FAMILIES, random_model
 
 STARTS, LOWER_BY = 3, 1e-6
 SAME, HIGHER = "ldag's state", "only higher states, or it did not finish"
@@ -25,31 +26,36 @@ BROKEN, LOWER = (
 
 @dataclass(frozen=True)
 class Record:
+    family: str
     seed: int
-    orbitals: int
-    verdict: str
+    verdict: str  # "minimum", "held" by the smearing alone, "saddle" or "not converged"
     phase: str
     iterations: int
-    seconds: float
 
 
-def record(seed: int) -> Record:
-    problem, began = random_model(seed), time.process_time()
-    solution = problem.solve()
-    held = any("only the smearing" in warning for warning in solution.warnings)
-    verdict = (
-        "not converged"
-        if not solution.converged
-        else "held"
-        if held
-        else "minimum"
-        if solution.stable
-        else "saddle"
+def record(family: str, seed: int) -> Record:
+    solution = FAMILIES[family][0](seed)
+    if not solution.converged:
+        verdict = "not converged"
+    elif any("only the smearing" in warning for warning in solution.warnings):
+        verdict = "held"
+    else:
+        verdict = "minimum" if solution.stable else "saddle"
+    return Record(family, seed, verdict, solution.shells[0].phase, solution.iterations)
+
+
+def row(label: str, description: str, records: list[Record]) -> str:
+    verdicts, iterations = Counter(r.verdict for r in records), [r.iterations for r in records]
+    localised = sum(r.phase != "metal" for r in records)
+    counts = (
+        len(records),
+        verdicts["minimum"],
+        verdicts["held"],
+        verdicts["saddle"],
+        verdicts["not converged"],
     )
-    seconds = time.process_time() - began
-    return Record(
-        seed, problem.orbital_count, verdict, solution.shells[0].phase, solution.iterations, seconds
-    )
+    cells = (label, description, *counts, localised, f"{np.median(iterations):.0f}", max(iterations))
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def comparison(seed: int) -> str:
@@ -80,42 +86,38 @@ def main() -> int:
     for name, default in (("--count", 1000), ("--compared", 30), ("--jobs", 2)):
         parser.add_argument(name, type=int, default=default)
     options = parser.parse_args()
+    cases = [
+        (name, seed) for name, (_, share) in FAMILIES.items() for seed in range(ceil(share * options.count))
+    ]
     with ProcessPoolExecutor(options.jobs) as pool:
-        records = list(pool.map(record, range(options.count)))
+        records = list(pool.map(record, *zip(*cases, strict=True)))
         verdicts = list(pool.map(comparison, comparable_seeds(options.compared)))
     print(
-        f"{options.count:,} seeded problems from `benchmarks/random_problems.py`, with default settings: "
-        "1 to 5 orbitals, unequal bandwidths, general level matrices, any filling, U up to 2.5 times the "
-        "largest Uc, and J/U up to 0.3.\n"
-    )
-    print("| orbitals | problems | at a minimum | metal | selective | Mott | median iterations | most |")
-    print("|---|---|---|---|---|---|---|---|")
-    for label in (1, 2, 3, 4, 5, "all"):
-        rows = [r for r in records if label in (r.orbitals, "all")]
-        good, iterations = (
-            sum(r.verdict in ("minimum", "held") for r in rows),
-            [r.iterations for r in rows] or [0],
-        )
-        phases = " | ".join(
-            str(sum(r.phase == phase for r in rows)) for phase in ("metal", "orbital-selective", "mott")
-        )
-        print(
-            f"| {label} | {len(rows)} | {good} | {phases} | {np.median(iterations):.0f} | {max(iterations)} |"
-        )
-    failed = [f"{r.seed} ({r.verdict})" for r in records if r.verdict not in ("minimum", "held")]
-    print(f"\nSeeds that fail: {', '.join(failed) or 'none'}.")
-    print(
-        f"In {sum(r.verdict == 'held' for r in records)} of the minima, only the smearing keeps an orbital "
-        "localised; ldag warns of that, and reports `stable` as false.\n"
+        f"{len(records):,} seeded problems from `benchmarks/random_problems.py`, with default settings. "
+        "The models have U up to 2.5 times the largest Uc, and J/U up to 0.3.\n"
     )
     print(
-        f"{len(verdicts)} of the problems (two or three orbitals, on a mesh) were also minimised directly in "
+        "| family | what is drawn | problems | minimum | held by the smearing | saddle | not converged "
+        "| Mott or selective | median iterations | most |\n" + "|---" * 10 + "|"
+    )
+    for name, (family, _) in FAMILIES.items():
+        print(row(name, family.__doc__, [r for r in records if r.family == name]))
+    print(row("all", "", records))
+    misses = [f"{r.family} {r.seed} ({r.verdict})" for r in records if r.verdict not in ("minimum", "held")]
+    print(
+        f"\nMisses, by seed: {', '.join(misses) or 'none'}. A state that is held by the smearing "
+        "is a minimum at the smearing that its problem names, but "
+        "[would turn metallic without it](output.md#phases).\n"
+    )
+    print(
+        f"{len(verdicts)} one-site problems (two or three orbitals, on a mesh) were also minimised "
+        "directly in "
         f"the whole Fock space, by SLSQP from {STARTS} random starts (`benchmarks/direct_minimisation.py`).\n"
     )
     print(f"| within {LOWER_BY:g}, that finds | problems |\n|---|---|")
     for verdict in (SAME, HIGHER, BROKEN, LOWER):
         print(f"| {verdict} | {verdicts.count(verdict)} |")
-    return int(len(failed) > 0.01 * options.count or LOWER in verdicts)
+    return int(len(misses) > 0.005 * len(records) or LOWER in verdicts)
 
 
 if __name__ == "__main__":

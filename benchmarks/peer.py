@@ -11,11 +11,11 @@ from measure import HERE, SHARED, Section, Skipped, Tables, cubic, duration, scr
 
 PEER = SHARED / "peer" / "risb_pyscf.py"
 SAME_Z = 1e-4  # The peer stops at a residual of 1e-6.
-# name: (input, the ratio that must be reached, the goal)
+# name: (input, the ratio that must be reached)
 CASES = {
-    "Five bands, cubic levels": (cubic([0, 0.5, 0.5, 0, 0.5], 6), 30, 100),
-    "Five bands, five different levels": (cubic([0, 0.15, 0.3, 0.45, 0.6], 6), 3, 10),
-    "Three degenerate bands": (cubic([0.0, 0.0, 0.0], 2, U=5.0, J=0.75), 30, 100),
+    "Five bands, cubic levels": (cubic([0, 0.5, 0.5, 0, 0.5], 6), 100),
+    "Five bands, five different levels": (cubic([0, 0.15, 0.3, 0.45, 0.6], 6), 3),
+    "Three degenerate bands": (cubic([0.0, 0.0, 0.0], 2, U=5.0, J=0.75), 30),
 }
 
 
@@ -28,23 +28,23 @@ def peer(section: Section) -> None:
         compileall.compile_dir(HERE.parent / folder, quiet=2)
     rows = []
 
-    def add(name: str, theirs: float, ours: float, error: float, must: int, goal: int) -> None:
+    def add(name: str, theirs: float, ours: float, error: float, must: int) -> None:
         ratio = section.judged(f"{theirs / ours:.3g}×", theirs / ours >= must, f"{name}, {must}×")
         agreement = section.judged(f"{error:.0e}", error < SAME_Z, f"{name}, the peer's Z")
-        rows.append((name, duration(theirs), duration(ours), ratio, f"{must}×", f"{goal}×", agreement))
+        rows.append((name, duration(theirs), duration(ours), ratio, agreement))
 
-    for name, (tables, must, goal) in CASES.items():
+    for name, (tables, must) in CASES.items():
         path = _written(tables)
         runs = [timed(sys.executable, PEER, path) for _ in range(1 if section.quick else 3)]
         theirs, ours = [json.loads(out) for out, _ in runs], solve(tables, repeats=9, density_matrix=False)
         seconds = median(run["seconds"] for run in theirs)
-        add(name, seconds, ours["seconds"], _difference(ours, theirs[0]), must, goal)
+        add(name, seconds, ours["seconds"], _difference(ours, theirs[0]), must)
         if len(rows) == 1:
             commands = [timed("ldag", "run", path, "--json") for _ in range(5)]
             walls = [median(seconds for _, seconds in each) for each in (runs, commands)]
             error = _difference(json.loads(commands[0][0]), theirs[0])
-            add("The same, as a whole process", walls[0], walls[1], error, 3, 6)
-    section.table(("case", "peer", "ldag", "ratio", "required", "goal", "difference in Z"), rows)
+            add("The same, as a whole process", walls[0], walls[1], error, 3)
+    section.table(("case", "peer", "ldag", "ratio", "difference in Z"), rows)
 
 
 def _difference(ours: Tables, theirs: Tables) -> float:

@@ -1,6 +1,7 @@
 """Each of the three layers imports only what it may, and the physics neither reads files nor prints."""
 
 import ast
+import re
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
@@ -69,3 +70,19 @@ def test_every_folder_of_code_is_a_package(folder):
     """
     folders = {(ROOT / name).parent for name, _, _ in modules(folder) if "examples" not in name}
     assert [path for path in folders if not (path / "__init__.py").is_file()] == []
+
+
+# Each of these uses only those before it.
+ROOMS = ["atom", "symmetry", "lattice", "local", "system", "minimiser", "nested", "phases", "report"]
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_a_package_of_the_core_uses_only_those_before_it(room):
+    later = {*ROOMS[ROOMS.index(room) + 1 :], "solve", "arguments", "fixed_density", "basis"}
+    used = {
+        (path.name, name)
+        for path in (ROOT / "ldag" / room).glob("*.py")
+        for name in re.findall(r"from ldag\.(\w+)", path.read_text(encoding="utf-8"))
+    }
+    assert used
+    assert {(file, name) for file, name in used if name in later} == set()

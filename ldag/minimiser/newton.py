@@ -19,7 +19,8 @@ ESCAPE_LENGTHS = (0.2, 0.05, 0.0125, 0.003)  # tried in turn, to leave a saddle
 CLEAR_FALL = 50  # roundings of f
 MOST_STALLS = 4
 # ρ of the regulariser, in energy scales. It rises as the residual falls, which keeps convergence quadratic.
-PENALTY_RESIDUAL, PENALTY_RANGE = 30.0, (300.0, 1e5)
+PENALTY_RESIDUAL, LEAST_PENALTY, LARGEST_PENALTY = 30.0, 300.0, 1e5
+LEAST_SPREAD = 1e-5  # of the charge, in electrons
 
 Steer = Callable[[Tangent], Tangent]
 
@@ -48,8 +49,9 @@ Method = Callable[[Problem, Point, Settings], Outcome]
 def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
     region, residual, last, stalls = TrustRegion(), 1.0, np.inf, 0
     for iteration in range(settings.max_iterations + 1):
-        penalty = problem.system.scale * np.clip(PENALTY_RESIDUAL / residual, *PENALTY_RANGE)
-        regulariser = regulariser_at(problem, point.sites, point.lattice.z, penalty)
+        regulariser = regulariser_at(
+            problem, point.sites, point.lattice.z, _penalty(problem, point, residual)
+        )
         tangent = Tangent.at(problem, point, expand(problem, point, regulariser))
         residual = tangent.residual
         if any(point.penalties) and residual > last / 2:
@@ -77,6 +79,16 @@ def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
         # The Jacobian is the largest array here: free it before the next one is made.
         del tangent
     return Outcome(point, residual, False, False)
+
+
+def _penalty(problem: Problem, point: Point, residual: float) -> float:
+    """ρ. Its limit is higher where the charge hardly fluctuates, for only a large ρ then moves μ."""
+    deviations = ((e.space.electrons - point.y[one.charges.start]) * c for one, e, c in problem.own(point.c))
+    variance = problem.team.sum(np.asarray(sum(np.vdot(d, d).real for d in deviations), dtype=float))
+    # The regulariser's axes are scaled by s², which is ¼ at half filling.
+    largest = LARGEST_PENALTY * 4 * max(site.s.max() for site in point.sites) ** 2
+    largest /= np.clip(np.sqrt(variance), LEAST_SPREAD, 1)
+    return float(problem.system.scale * max(LEAST_PENALTY, min(PENALTY_RESIDUAL / residual, largest)))
 
 
 def _escape(tangent: Tangent, down: Array) -> Point | None:

@@ -41,12 +41,12 @@ def lowest(problem: Problem, start: Start | None, descend: Descent) -> list[Stat
         if stage == "start" and not found:
             raise InputError("a shell has no room for its electrons: widen its valences, or check electrons")
     # An insulator cannot be called the lowest while the metal is unknown.
-    is_known = any(state.converged for state in found if state.was_reached)
-    best, *others = ranked(
-        [state for state in found if state.was_reached or (is_known and state.is_stationary)]
-    )
+    reached = [state for state in found if state.was_reached]
+    imposed = [state for state in found if not state.was_reached and state.is_stationary]
+    best, *others = ranked(reached + imposed if any(state.converged for state in reached) else reached)
     for stage, replacement in REPLACEMENTS.items():
         best = (replacement(best, replace(descend, stage=stage)) or [best])[0]
+    best = replace(best, is_dead_end=True) if best.is_saddle else best
     return [
         best,
         *(state for state in others if abs(state.total_energy - best.total_energy) > best.resolution),

@@ -33,6 +33,7 @@ class State:
     was_reached: bool = True  # by descent from an itinerant state, and not by imposing R = 0
     at_fixed_potentials: bool = False  # a minimum only while V_dc is held
     is_band_insulator: bool = False  # its "Mott" shells are uncoupled empty and full orbitals
+    is_dead_end: bool = False  # a saddle, on which the search for the lowest state has ended
 
     @classmethod
     def of(cls, problem: Problem, outcome: Outcome) -> "State":
@@ -41,7 +42,7 @@ class State:
 
     @property
     def converged(self) -> bool:
-        return self.outcome is None or self.outcome.converged
+        return not self.is_dead_end and (self.outcome is None or self.outcome.converged)
 
     @property
     def point(self) -> Point | None:
@@ -168,10 +169,19 @@ class State:
     @cached_property
     def stays_localised(self) -> bool:
         """Whether its localised orbitals resist a small R even without smearing."""
-        system = self.problem.system
         # Without smearing, a descent that ended here tells more than any estimate.
-        is_cold = system.resolution is not None or system.kT < COLD * system.scale
-        return self.is_band_insulator or (self.was_reached and is_cold) or self.resists(1.0)
+        return self.is_band_insulator or (self.was_reached and self._is_cold) or self.resists(1.0)
+
+    @property
+    def is_saddle(self) -> bool:
+        """Whether it converged to no minimum of the free energy, at the smearing that was asked for."""
+        is_stable = self.is_stationary and (self.outcome is None or self.outcome.stable)
+        return self.converged and not (is_stable and (not self._is_cold or self.stays_localised))
+
+    @property
+    def _is_cold(self) -> bool:
+        system = self.problem.system
+        return system.resolution is not None or system.kT < COLD * system.scale
 
     def resists(self, factor: float) -> bool:
         """Whether they would resist it, by Brinkman and Rice's estimate, with `factor` times the hopping."""

@@ -18,6 +18,7 @@ from ldag.system.valences import EDGE_WEIGHT
 METASTABLE_MAGNET = "this magnetic state is metastable: without `moment` there is a lower one"
 BANDWIDTH = 4.0  # in root-mean-square hoppings, as for a semicircle
 NEAR_SMEARING = 10.0  # in kT: the quasiparticle bandwidth at which the smearing ends a metal
+VALENCE_CHANGE = 0.5  # electrons: the most that localising at the nearest whole number can move
 VISIBLE_SHIFT = 0.01  # of Z
 # At J/U = 0.05 a metal is the lowest state up to about this many times the U from which the Mott state is a
 # minimum. A kT of more than this many energy scales can end it before that.
@@ -30,6 +31,7 @@ def cautions(states: list[State], local: dict[int, ShellValues], smearing: float
     """For the first of these states."""
     state = states[0]
     found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(state, local)]
+    found += _of_valences(state, local)
     if smearing:
         found += _of_named_smearing(state, states[1:])
     lower = (other for other in states if other.converged and other.total_energy < state.total_energy)
@@ -43,7 +45,9 @@ def cautions(states: list[State], local: dict[int, ShellValues], smearing: float
 
 
 def _of_state(state: State, smearing: float) -> Iterator[str]:
-    if not state.converged:
+    if state.is_dead_end:
+        yield "the solver did not converge to a minimum: these numbers are a saddle, and not a solution"
+    elif not state.converged:
         yield "the solver did not converge: these numbers are not a solution"
     elif not state.stays_localised and smearing:
         yield (
@@ -62,6 +66,19 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
             "charge has moved between the shells, and the double counting drives that: frozen bands have no "
             'Hartree energy to resist it. Check with the charge loop, or with double_counting = "nominal"'
         )
+
+
+def _of_valences(state: State, local: dict[int, ShellValues]) -> Iterator[str]:
+    """For a shell that has traded charge with the other bands, as `has_run_away` is for several shells."""
+    for i, site in enumerate(state.problem.system.sites):
+        electrons = np.trace(local[i].density).real
+        is_driven = site.double_counting.curvature[0] > 0 and not state.has_run_away
+        if is_driven and abs(electrons - site.bare_electrons) > VALENCE_CHANGE:
+            yield (
+                f"shell {site.members[0] + 1} holds {electrons:.2f} electrons where the bands give it "
+                f"{site.bare_electrons:.2f}. The double counting drives that: frozen bands have no Hartree "
+                'energy to resist it. Use the charge loop, or double_counting = "nominal"'
+            )
 
 
 def _of_named_smearing(state: State, rivals: list[State]) -> Iterator[str]:

@@ -6,9 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy.stats import ortho_group
+from scipy.stats import ortho_group, unitary_group
 
 import ldag
+from ldag.arrays import components
+from ldag.atom.spin import Spin
+from ldag.local.renormalisation import Renormalisation
+from ldag.minimiser.rank import RankPenalty
+from ldag.symmetry.group import Group
+from ldag.symmetry.representation import representation_of
 
 X = np.cos(np.pi * (np.arange(40) + 0.5) / 40)
 SEMICIRCLE = (1 - X**2) / (1 - X**2).sum()
@@ -128,6 +134,29 @@ def test_gamma_is_the_derivative_of_the_free_energy_where_a_ghost_is_kept_out(ka
         "k,knm,kmn->", SEMICIRCLE, middle.density_matrix[0], S @ change @ S.swapaxes(1, 2)
     )
     assert (high.energy.free - low.energy.free) / 2e-5 == pytest.approx(expected.real, abs=1e-7)
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_the_derivatives_of_the_rank_penalty(seed):
+    random, group = (
+        np.random.default_rng(seed),
+        Group.plain(representation_of(Spin.SPINOR, np.eye(4)[None], False)),
+    )
+    u, count = unitary_group.rvs(4, random_state=seed), len(group.intertwiners)
+    fillings = random.choice([0.002, 0.02, 0.02, 0.5, 0.97], 4)  # equal ones too
+    density = components(group.physical.hermitian, u * fillings @ u.conj().T)
+    y = np.concatenate([0.05 * random.normal(size=count), density])
+    change = 1e-7 * random.normal(size=len(y))
+    low, middle, high = (
+        RankPenalty(Renormalisation.of(group, x[:count], x[count:]), 1.0, 0.1)
+        for x in (y - change, y, y + change)
+    )
+    assert (high.value - low.value) / 2 == pytest.approx(middle.gradient @ change, rel=1e-5, abs=1e-14)
+    expected = middle.hessian @ change
+    assert (high.gradient - low.gradient) / 2 == pytest.approx(
+        expected, abs=1e-4 * np.abs(expected).max() + 1e-14
+    )
 
 
 @pytest.mark.parametrize("unit", [1.0, 1 / 27.2114, 1000.0])

@@ -140,14 +140,43 @@ def test_too_few_iterations_are_reported(kanamori_shell):
     assert not solution.converged and "did not converge" in solution.warnings[0]
 
 
-def test_a_slice_of_the_random_problems_converges(benchmark_module):
-    convergence, problems = benchmark_module("convergence"), benchmark_module("random_problems")
-    seeds = [seed for seed in range(90) if problems.random_model(seed).orbital_count < 5 or seed < 30]
-    # These once met a symmetry about to break, and an empty orbital in a rotated basis.
-    assert {convergence.record(seed).verdict for seed in [*seeds, 133, 405, 498, 907, 986]} <= {
-        "minimum",
-        "held",
-    }
+@pytest.mark.parametrize(
+    ("family", "seeds"),
+    [
+        # The last ones have a symmetry about to break, or several nearly empty orbitals that mix.
+        ("one site", [1, 2, 3, 6, 8, 9, 11, 12, 14, 16, 133, 175, 405]),
+        ("magnet", [*range(6), 18]),
+        ("supercell", range(4)),
+        ("real bands", range(4)),
+        ("spin-orbit", [1, 3]),
+        ("follow", [*range(8), 15]),
+    ],
+)
+def test_a_slice_of_the_random_problems_ends_on_a_minimum(benchmark_module, family, seeds):
+    record = benchmark_module("convergence").record
+    assert {record(family, seed).verdict for seed in seeds} <= {"minimum", "held"}
+
+
+def test_a_search_that_ends_on_a_saddle_has_not_converged(kanamori_shell):
+    """The paramagnet is stationary at once, and one iteration is too few to leave it."""
+    bands, shells = ldag.cubic([0.0, 0.1], 2.6, kmesh=[8, 8, 8]), [kanamori_shell(2, 3.0, 0.8, moment=0.0)]
+    paramagnet = ldag.solve(bands, [kanamori_shell(2, 3.0, 0.8)], smearing=0.05, tolerance=1e-11)
+    start = ldag.Start(*((np.tile(m[0], (2, 1, 1)),) for m in (paramagnet.start.R, paramagnet.start.shifts)))
+    followed = ldag.solve(bands, shells, smearing=0.05, start=start, branch="follow")
+    assert followed.converged and not followed.stable
+    counts = (ldag.solve(bands, shells, smearing=0.05, start=start, max_iterations=n) for n in range(1, 9))
+    assert all(solution.stable or not solution.converged for solution in counts)
+
+
+def test_a_shell_that_the_double_counting_moves_to_another_valence_says_so(kanamori_shell):
+    bands = ldag.bethe([[0, 0.15, 0], [0.15, 0.1, 0], [0, 0, 0.1]], 1.9, [4, 0.1, 0.1])
+    driven, held = (
+        ldag.solve(bands, [kanamori_shell([1, 2], 6.0, 0.7, kind, nominal_electrons=count)], smearing=0.02)
+        for kind, count in (("amf", None), ("nominal", 1))
+    )
+    assert abs(driven.shells[0].electrons - 1) > 0.6 and held.shells[0].electrons == pytest.approx(1, abs=0.1)
+    assert any("double counting drives" in warning for warning in driven.warnings)
+    assert not held.warnings
 
 
 @pytest.mark.parametrize("seed", [38, 43, 51, 61])
