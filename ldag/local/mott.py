@@ -14,6 +14,7 @@ BIAS = 1e-7  # the field that picks a direction for a moment, relative to the la
 SCREENED_BIAS = 10  # the same in a screened shell, relative to the width within which levels share it
 MOST_ROUNDS = 12  # in which the moment and its double counting settle
 GRID_POINTS, REFINEMENTS = 9, 5  # of the search for μ in the gap: each refinement narrows it four times
+NEAR_THRESHOLD = 1.5  # the first grid overestimates gain × χ by less than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ def stays_localised(embedding: Embedding, state: Localised, gain: Array) -> bool
         grid = np.linspace(low, high, GRID_POINTS)
         responses = moved / np.maximum(costs - grid[1:-1, None, None] * added, 1e-300) @ dagger(moved)
         largest = np.linalg.eigvalsh(responses.real)[:, -1]
-        if largest.min() <= 1:
-            return True
+        if not 1 < largest.min() < NEAR_THRESHOLD:
+            break
         low, high = grid[largest.argmin()], grid[largest.argmin() + 2]
-    return False
+    return bool(largest.min() <= 1)

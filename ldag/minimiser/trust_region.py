@@ -45,9 +45,9 @@ def advance(tangent: Tangent, region: TrustRegion, descending: bool) -> tuple[Po
     slope = per_site * max(tangent.slope, np.finfo(float).eps * scale)
     shift = max(max(region.damping / EASING, LEAST_DAMPING) * slope, LEAST_SHIFT * scale)
     for _ in range(MOST_TRIES):
-        step, shift = _subproblem(tangent, solver, shift, radius / per_site, descending)
-        step = step * _share_that_keeps_moments(tangent, step)
-        length = per_site * tangent.length(step)
+        step, length, shift = _subproblem(tangent, solver, shift, radius / per_site, descending)
+        share = _share_that_keeps_moments(tangent, step)
+        step, length = share * step, share * per_site * length
         predicted = -tangent.dot(step, tangent.gradient + tangent.hessian(step) / 2)
         trial = moved(tangent, step)
         if trial is not None:
@@ -76,10 +76,10 @@ def _ratio(tangent: Tangent, trial: Point, predicted: float) -> float:
 
 def _subproblem(
     tangent: Tangent, solver: Equation, shift: float, radius: float, descending: bool
-) -> tuple[Array, float]:
-    """The step within the radius, and its shift."""
+) -> tuple[Array, float, float]:
+    """The step within the radius, its length and its shift."""
     accuracy = float(np.clip(np.sqrt(tangent.residual) / 3, *STEP_ACCURACY))
-    step, indefinite_at, shortened = -tangent.gradient / shift, 0.0, 0
+    step, length, indefinite_at, shortened = 0 * tangent.gradient, 0.0, 0.0, 0
     for _ in range(MOST_SHIFTS):
         found = solver.step(shift, accuracy, descending=descending)
         if isinstance(found, float):
@@ -91,17 +91,13 @@ def _subproblem(
         # Exact if the step lies along one eigenvector.
         shift += -tangent.dot(step, tangent.gradient) / length**2 * (length / radius - 1)
         shortened += 1
-    length = tangent.length(step)
-    if (
-        indefinite_at > HARD_CASE * tangent.slope
-        and length < radius
-        and (down := solver.way_down(indefinite_at)) is not None
-    ):
-        # The hard case: the gradient has no part along the way down, as when a symmetry is about to break.
-        step = step + down * np.copysign(
-            (radius - length) / tangent.length(down), -tangent.dot(down, tangent.gradient)
-        )
-    return step * radius / max(tangent.length(step), radius), shift
+    # The hard case: the gradient has no part along the way down, as when a symmetry is about to break.
+    is_hard = indefinite_at > HARD_CASE * tangent.slope and length < radius
+    if is_hard and (down := solver.way_down(indefinite_at)) is not None:
+        room = (radius - length) / tangent.length(down)
+        step = step + down * np.copysign(room, -tangent.dot(down, tangent.gradient))
+        length = tangent.length(step)
+    return step * radius / max(length, radius), min(length, radius), shift
 
 
 def _on_valley_floor(start: Tangent, point: Point, predicted: float) -> Point:
@@ -110,7 +106,7 @@ def _on_valley_floor(start: Tangent, point: Point, predicted: float) -> Point:
     for _ in range(MOST_CORRECTORS):
         tangent = Tangent.at(problem, point, expand(problem, point, start.expansion.regulariser))
         shift = CORRECTOR_DAMPING * tangent.slope + LEAST_SHIFT * problem.system.scale
-        step, _ = _subproblem(tangent, equation(tangent), shift, 1 / CORRECTOR_DAMPING, False)
+        step = _subproblem(tangent, equation(tangent), shift, 1 / CORRECTOR_DAMPING, False)[0]
         last, point = point, moved(tangent, step) or point
         if last.value - point.value < CORRECTED * predicted:
             break

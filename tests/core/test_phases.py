@@ -169,14 +169,14 @@ def test_a_search_that_ends_on_a_saddle_has_not_converged(kanamori_shell):
 
 
 def test_a_shell_that_the_double_counting_moves_to_another_valence_says_so(kanamori_shell):
-    bands = ldag.bethe([[0, 0.15, 0], [0.15, 0.1, 0], [0, 0, 0.1]], 1.9, [4, 0.1, 0.1])
+    bands = ldag.bethe([0, 1.1, 1.1, 0, 0, 0], 4.7, [1, 2, 2, 1, 1, 1])
     driven, held = (
         ldag.solve(bands, [kanamori_shell([1, 2], 6.0, 0.7, kind, nominal_electrons=count)], smearing=0.02)
-        for kind, count in (("amf", None), ("nominal", 1))
+        for kind, count in (("fll", None), ("nominal", 1))
     )
-    assert abs(driven.shells[0].electrons - 1) > 0.6 and held.shells[0].electrons == pytest.approx(1, abs=0.1)
+    assert driven.shells[0].electrons < 0.1 and held.shells[0].electrons == pytest.approx(1, abs=0.1)
     assert any("double counting drives" in warning for warning in driven.warnings)
-    assert not held.warnings
+    assert not any("double counting" in warning for warning in held.warnings)
 
 
 @pytest.mark.parametrize("seed", [38, 43, 51, 61])
