@@ -12,6 +12,7 @@ import ldag
 from ldag.atom.double_counting import double_counting
 from ldag.interfaces import EngineReport
 from ldag.workflows import charge_loop
+from ldag.workflows.loop.rival_phases import RivalPhases, Settled
 
 SMEARING = 0.05
 SHELLS = [ldag.Shell([0], ldag.kanamori(1, U=3.0, J=0.0), "none")]
@@ -220,3 +221,12 @@ def test_a_mixer_that_lingers_on_a_plateau_is_moved_downhill():
     first, second = counts
     assert np.sign(second - first) == np.sign(result.steps[0].electrons[0] - first) != 0
     assert abs(second - first) <= 0.15 + 1e-12
+
+
+def test_a_lower_saddle_neither_replaces_a_minimum_nor_passes_in_silence():
+    minimum, rivals = ldag.solve(Chain().bands(), SHELLS, smearing=SMEARING), RivalPhases()
+    rivals._keep(Settled(minimum, 5, -1.0, None))
+    rivals._keep(Settled(replace(minimum, stable=False), 9, -1.1, None, is_saddle=True))
+    assert rivals.best.solution is minimum
+    (warning,) = rivals.warnings()
+    assert "settled 0.100 eV lower" in warning

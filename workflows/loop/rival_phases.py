@@ -56,7 +56,7 @@ class Settled:
 class RivalPhases:
     """The states that have settled, and the rivals that have had their turn."""
 
-    settled: dict[Kind, Settled] = field(default_factory=dict)
+    settled: dict[tuple[object, ...], Settled] = field(default_factory=dict)
     _tried: set[Kind] = field(default_factory=set)
     _lost: list[OtherPhase] = field(default_factory=list)  # clearly higher before they had settled
     _undecided: list[str] = field(default_factory=list)
@@ -139,12 +139,19 @@ class RivalPhases:
                 f"a rival state ({name}) may lie lower than this one: it does on frozen bands, and its own "
                 "density did not settle"
             )
+        for state in self.settled.values():
+            if self.best and state.energy < self.best.energy - _MEV:
+                yield (
+                    f"a state that was not found to be a minimum ({_name(_phases(state.solution))}) settled "
+                    f"{self.best.energy - state.energy:.3f} eV lower, so this one may not be the lowest"
+                )
         if self.best and self.best.is_saddle:
             yield "the density has settled on a saddle of the energy, and no minimum was found that settles"
 
     def _keep(self, state: Settled) -> None:
-        earlier = self.settled.get(kind := kind_of(state.solution))
-        if not (earlier and earlier.solution.stable and earlier.energy < state.energy - _MEV):
+        """Of two minima of one kind the lower stays, and of two equal ones the later."""
+        kind = (*kind_of(state.solution), state.solution.stable)
+        if kind not in self.settled or state.energy < self.settled[kind].energy + _MEV:
             self.settled[kind] = state
 
     def _admits(self, rival: Solution, holder: Solution) -> bool:
