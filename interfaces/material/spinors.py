@@ -39,7 +39,7 @@ def in_dft_spins(density_matrix: np.ndarray, spins: int, bands: int) -> np.ndarr
 
 @dataclass(frozen=True)
 class Doubt:
-    """Evidence that the spinors are in another order than the one used."""
+    """Signs that the spinors are in another order than the one used."""
 
     order: str
     reason: str

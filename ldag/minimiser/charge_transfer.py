@@ -19,6 +19,7 @@ RUNAWAY = 0.4  # electrons
 LONGEST_STEP = 0.2  # electrons
 SETTLED = 0.03  # the residual below which φ has caught up with V_dc, so that V_dc may move
 NEARLY_SINGULAR = 0.7  # a gain of the map from the charges that set V_dc to those that result
+ACCURACY = 1e-4  # of the steps whose differences give that map
 
 
 def has_run_away(sites: Sequence[Site], counts: Mapping[int, float]) -> bool:
@@ -43,7 +44,7 @@ def at_fixed_potentials(tangent: Tangent) -> Tangent:
 
     def charges_after(centre: Array) -> Array:
         solver = equation(tangent.with_quadratic(matrix, centre))
-        step = solver.step(LEAST_DAMPING * tangent.slope, 1e-4, descending=False)
+        step = solver.step(LEAST_DAMPING * tangent.slope, ACCURACY, descending=False)
         return tangent.jacobian(np.asarray(step))[places]
 
     if tangent.residual > SETTLED:

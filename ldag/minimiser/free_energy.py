@@ -34,6 +34,11 @@ class Point:
     def value(self) -> float:
         return self.local_energy + self.lattice.value
 
+    @property
+    def penalty(self) -> float:
+        """P."""
+        return sum(penalty.value for penalty in self.penalties if penalty)
+
 
 def measure(problem: Problem, c: Array) -> Array:
     """y."""

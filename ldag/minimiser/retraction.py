@@ -10,51 +10,48 @@ from ldag.minimiser.free_energy import Point, evaluate, measure
 from ldag.minimiser.tangent import Tangent
 from ldag.system.problem import Problem
 
-MOST_CORRECTIONS = 6
-# The relative error of Δ, between these bounds, follows the residual. `expand` then squares that error.
-LATTICE_ACCURACY = (1e-6, 0.05)
+# The relative error of Δ falls with this power of the residual, between these bounds. `expand` squares it.
+ACCURACY_POWER, LATTICE_ACCURACY = 0.75, (1e-6, 0.05)
+MOST_CORRECTIONS, NEGLIGIBLE = 6, 0.01  # they stop at this share of that error
 
 
 def moved(tangent: Tangent, step: Array) -> Point | None:
-    """f after the step. None if the lattice cannot follow.
+    """f after the step. None if the lattice cannot follow."""
+    problem, expansion, change = tangent.problem, tangent.expansion, tangent.jacobian(step)
+    accuracy = float(np.clip(tangent.residual**ACCURACY_POWER / 2, *LATTICE_ACCURACY))
+    negligible = NEGLIGIBLE * accuracy * np.sqrt(problem.system.scale * tangent.dot(step, step))
+    c, y = _corrected(tangent, _normalised(problem, tangent.point.c + step), change, negligible)
+    following = evaluate(problem, c, y, expansion.regulariser, expansion.z + expansion.dz @ change, accuracy)
+    return following if following is not None and following.lattice.found else None
 
-    Second-order corrections keep the constraints and the terms of P at their first-order values. Without them
-    the two penalties would refuse every long step (the Maratos effect).
+
+def _corrected(tangent: Tangent, c: Array, change: Array, negligible: float) -> tuple[Array, Array]:
+    """c and its y, with the constraints and the terms of P back at their first-order values.
+
+    Without this second-order correction, the two penalties would refuse every long step (the Maratos effect).
     """
-    problem, point, expansion = tangent.problem, tangent.point, tangent.expansion
-    change, scale = tangent.jacobian(step), problem.system.scale
+    problem, point, constraints = tangent.problem, tangent.point, tangent.expansion.constraints.T
     penalised = [(one, p) for one, p in zip(problem.impurities, point.penalties, strict=True) if p]
-    units = np.eye(problem.count)
-    rows = [p.jacobian @ units[one.hybridisations.start : one.densities.stop] for one, p in penalised]
-    jacobian = np.vstack([expansion.constraints.T, *rows])
+    rows = [p.jacobian @ np.eye(problem.count)[one.y.start : one.densities.stop] for one, p in penalised]
+    jacobian = np.vstack([constraints, *rows])
 
     def errors(y: Array) -> Array:
-        parts = [expansion.constraints.T @ (y - point.y)]
+        parts = [constraints @ (y - point.y)]
         for one, old in penalised:
             site = Renormalisation.of(one.group, y[one.hybridisations], y[one.densities])
             parts.append(replace(old, site=site).terms - old.terms if site.is_inside else 0 * old.terms)
         return np.concatenate(parts) - jacobian @ change
 
-    accuracy = float(np.clip(tangent.residual**0.75 / 2, *LATTICE_ACCURACY))
-    negligible = accuracy / 100 * np.sqrt(scale * tangent.dot(step, step))
-    c = _normalised(problem, point.c + step)
-    error = errors(y := measure(problem, c))
+    error, last = errors(y := measure(problem, c)), np.inf
     for _ in range(MOST_CORRECTIONS):
-        if np.linalg.norm(error) <= negligible:
+        if not negligible < (size := float(np.linalg.norm(error))) <= last / 2:
             break
-        multipliers = np.linalg.solve(
-            scale * np.eye(len(error)) + jacobian @ tangent.gram @ jacobian.T, error
-        )
-        corrected = _normalised(problem, c - tangent.transposed(multipliers @ jacobian))
-        left = errors(corrected_y := measure(problem, corrected))
-        if np.linalg.norm(left) > np.linalg.norm(error):
-            break
-        c, y, error, is_slow = corrected, corrected_y, left, np.linalg.norm(left) > np.linalg.norm(error) / 2
-        if is_slow:
-            break
-    guess = expansion.z + expansion.dz @ change
-    following = evaluate(problem, c, y, expansion.regulariser, guess, accuracy)
-    return following if following is not None and following.lattice.found else None
+        normal = problem.system.scale * np.eye(len(error)) + jacobian @ tangent.gram @ jacobian.T
+        next_c = _normalised(problem, c - tangent.transposed(np.linalg.solve(normal, error) @ jacobian))
+        error, last = errors(next_y := measure(problem, next_c)), size
+        if np.linalg.norm(error) < size:
+            c, y = next_c, next_y
+    return c, y
 
 
 def _normalised(problem: Problem, c: Array) -> Array:

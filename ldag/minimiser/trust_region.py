@@ -41,6 +41,7 @@ class TrustRegion:
 def advance(tangent: Tangent, region: TrustRegion, descending: bool) -> tuple[Point | None, TrustRegion]:
     """One accepted step, if a few tries find one, and the region for the next."""
     scale, solver, radius = tangent.problem.system.scale, equation(tangent), region.radius
+    largest = LARGEST_RADIUS if descending else SADDLE_RADIUS
     per_site = 1 / np.sqrt(len(tangent.problem.impurities))
     slope = per_site * max(tangent.slope, np.finfo(float).eps * scale)
     shift = max(max(region.damping / EASING, LEAST_DAMPING) * slope, LEAST_SHIFT * scale)
@@ -58,9 +59,7 @@ def advance(tangent: Tangent, region: TrustRegion, descending: bool) -> tuple[Po
                     trial, ratio = corrected, better
             if ratio > ACCEPTED:
                 if ratio > GOOD:
-                    radius = min(
-                        max(radius, GROWTH * length), LARGEST_RADIUS if descending else SADDLE_RADIUS
-                    )
+                    radius = min(max(radius, GROWTH * length), largest)
                 elif ratio < POOR:
                     radius = length / 2
                 return trial, TrustRegion(radius, shift / slope)

@@ -16,6 +16,14 @@ FORWARD_STEPS = 50  # of the recursion at one n⁰, for each of `max_iterations`
 RIGID = 1e5  # a ρ that lets the density go by no more than rounding once its centre has caught up
 LONGEST_CHANGE = 0.3  # of R
 LEAST_FRACTION = 0.3  # of R that one step of Newton's method must leave
+FIRST_ACCURACY, RESPONSE_ACCURACY = 1e-6, 0.01  # of the first T, and of the vectors that give its Jacobian
+OSCILLATING, MIXINGS = (
+    0.9,
+    (0.5, 0.2, 0.05),
+)  # a step that undoes this much of the last is cut to these shares
+NEWTON_LENGTHS = (1.0, 0.3)  # tried in turn, before a forward step
+LEAST_GAP = 0.3  # of the Jacobian's eigenvalues from 1, over the change: it keeps a step finite at a fold
+NEAR_BOUND = 1 / 30  # the √(n⁰(1 − n⁰)) below which an orbital's R counts for less
 
 
 @dataclass(frozen=True)
@@ -31,11 +39,11 @@ class Scheme:
 def first_step(problem: Problem, c: Array, y: Array, z: Array, *, hermitian: bool) -> Step | None:
     """T of the R in y, with the amplitudes c and the levels z as guesses."""
     recursion = Recursion.at(problem, y, z, np.zeros(len(y)), RIGID, hermitian)
-    before = recursion.slater(c, y, z, 1e-6)
+    before = recursion.slater(c, y, z, FIRST_ACCURACY)
     if before is None:
         return None
     recursion = Recursion.at(problem, y, before.point.lattice.z, before.expansion.fields, RIGID, hermitian)
-    return recursion.apply(before, {}, 1e-6)
+    return recursion.apply(before, {}, FIRST_ACCURACY)
 
 
 def fixed_point(step: Step, scheme: Scheme, tolerance: float, watch: Callable[[Step], bool]) -> Step:
@@ -63,10 +71,10 @@ def _forward_step(recursion: Recursion, step: Step, accuracy: float) -> Step | N
     """R ← T[R]. An eigenvalue below −1 would make that raise the energy: then go only part of the way."""
     following = recursion.apply(step.after, step.grounds, accuracy)
     before, move = step.before.point.y, step.after.point.y - step.before.point.y
-    for fraction in (0.5, 0.2, 0.05):
+    for fraction in MIXINGS:
         if following is not None:
             again = following.after.point.y - following.before.point.y
-            if again @ move > -0.9 * move @ move or following.change < 10 * accuracy:
+            if again @ move > -OSCILLATING * move @ move or following.change < 10 * accuracy:
                 break
         following = recursion.from_guess(step, before + fraction * move, accuracy)
     return following
@@ -74,15 +82,19 @@ def _forward_step(recursion: Recursion, step: Step, accuracy: float) -> Step | N
 
 def _newton_step(recursion: Recursion, step: Step, descending: bool, accuracy: float) -> Step | None:
     """R ← R + (1 − Jacobian)⁻¹ (T[R] − R). None if that does not lower the energy."""
-    step, hessian, after = step.with_responses(0.01), step.before.expansion.hessian, step.after.point
+    step, hessian, after = (
+        step.with_responses(RESPONSE_ACCURACY),
+        step.before.expansion.hessian,
+        step.after.point,
+    )
     linear = Linearised.of(step, recursion.constraints, hessian)
-    gaps = np.maximum(np.abs(1 - linear.eigenvalues), 0.3 * step.change)
+    gaps = np.maximum(np.abs(1 - linear.eigenvalues), LEAST_GAP * step.change)
     gaps = gaps if descending else np.copysign(gaps, 1 - linear.eigenvalues)
     beyond = -linear.modes @ (linear.modes.T @ hessian @ (after.y - step.before.point.y) / gaps)
     # What rounding, inexact steps and an centre that has slid may add to the energy.
     slack = step.noise + accuracy**2 * recursion.problem.system.scale
     slack += abs((recursion.centre - step.recursion.centre) @ step.slip)
-    for length in (1.0, 0.3):
+    for length in NEWTON_LENGTHS:
         following = recursion.from_guess(step, shifted(recursion.problem, after, length * beyond), accuracy)
         if following is not None and (not descending or following.value < step.value + slack):
             return following
@@ -112,7 +124,7 @@ def change_of_R(impurity: Impurity, site: Renormalisation, move: Array) -> Array
 def largest_change(problem: Problem, point: Point, move: Array) -> float:
     """Of an entry of R. Empty and full orbitals hardly count."""
     changes = (
-        change_of_R(impurity, site, move) @ site.orbitals * np.minimum(1, 30 * site.s)
+        change_of_R(impurity, site, move) @ site.orbitals * np.minimum(1, site.s / NEAR_BOUND)
         for impurity, site in zip(problem.impurities, point.sites, strict=True)
     )
     return max(float(np.abs(change).max()) for change in changes)

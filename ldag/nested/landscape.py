@@ -23,6 +23,9 @@ from ldag.system.problem import Problem
 BARRIER = 1e-10  # in bandwidths: about the filling at which an empty orbital is held
 LONGEST_STEP = 0.15  # of a filling
 LEAST_FRACTION = 0.05  # of its distance from 0 or 1 that a filling keeps in one step
+NEAR_BOUND = 0.1  # the distance from 0 or 1 within which a step feels the bound
+PENALTY_RESIDUAL, PENALTY_RANGE = 0.5, (10.0, 1e4)  # ρ in energy scales rises as the residual falls
+TRUSTED_GAP = 30.0  # of an eigenvalue of T's Jacobian from 1, over the change
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Landscape:
     @classmethod
     def at(cls, step: Step, residual: float, steer: Steer | None) -> "Landscape":
         problem, point = step.recursion.problem, step.after.point
-        penalty = float(np.clip(0.5 / residual, 10, 1e4))
+        penalty = float(np.clip(PENALTY_RESIDUAL / residual, *PENALTY_RANGE))
         recursion = Recursion.at(problem, point.y, point.lattice.z, step.fields, penalty, True)
         expansion, constraints = expand(problem, point, recursion.regulariser), recursion.constraints
         steered = expansion if steer is None else steer(Tangent.at(problem, point, expansion)).expansion
@@ -56,7 +59,7 @@ class Landscape:
         force = expansion.fields + steered.correction - step.given
         # Far from the fixed point, or at an unstable one, its response says nothing about the next one.
         gaps = 1 - linear.eigenvalues
-        trusted = np.abs(gaps) > 30 * step.change
+        trusted = np.abs(gaps) > TRUSTED_GAP * step.change
         coupling = at_fixed_D @ g @ linear.modes[:, trusted]
         moves = at_fixed_D - coupling / gaps[trusted] @ linear.modes[:, trusted].T
         gauge = (constraints.rows @ step.y)[len(widths) :]
@@ -161,7 +164,7 @@ def _bound_curvature(problem: Problem, point: Point, axes: Array, slopes: Array)
             combine(slopes[impurity.densities], basis),
         )
         for sign, room in ((1, site.fillings), (-1, 1 - site.fillings)):
-            push = np.maximum(sign * slope.diagonal().real, 0) * (room < 0.1)
+            push = np.maximum(sign * slope.diagonal().real, 0) * (room < NEAR_BOUND)
             curvature[impurity.z, impurity.z] += overlaps(
                 changes, 2 * push[:, None] * changes / (room[:, None] + room)
             )

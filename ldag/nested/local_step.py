@@ -16,8 +16,14 @@ from ldag.nested.subspace import Resolvent, Subspace
 from ldag.system.problem import Impurity
 
 INERTIA = 1e-7  # in bandwidths: among levels of F this close, φ stays what it was
-SPARE_VECTORS = 30
-MOST_ROUNDS = 150
+LEAST_EXCITATION = 1e-3  # in bandwidths: what the preconditioner assumes
+SPARE_VECTORS, MOST_ROUNDS = 30, 150  # of Davidson's method
+MOST_STEPS, MOST_CONTINUED_STEPS, MOST_TRIALS = (
+    40,
+    20,
+    8,
+)  # of Newton's on the multipliers, and of its line search
+JAMMED = 0.01  # a line search that takes less of the step has met a level crossing
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +166,9 @@ def _perturbed(subspace: Subspace, amplitudes: Array, fields: Array, excited: Ar
 
 def _resolvent(impurity: Impurity, c: Array, fields: Array) -> Resolvent:
     assert impurity.embedding is not None
-    return Resolvent(impurity.embedding, fields / impurity.copies, c, 1e-3 * impurity.site.bare.width)
+    return Resolvent(
+        impurity.embedding, fields / impurity.copies, c, LEAST_EXCITATION * impurity.site.bare.width
+    )
 
 
 def _padded(amplitudes: Array, subspace: Subspace) -> Array:
@@ -206,7 +214,7 @@ def _newton(
     ground, multipliers, value, mismatch = at(multipliers)
     noise = 1e-14 * (scale + abs(value) + np.abs(subspace.matrices[0]).max())
     jams = 0
-    for _ in range(40):
+    for _ in range(MOST_STEPS):
         step = constraints.inverse_response(ground.susceptibility) @ mismatch
         change = step @ constraints.rows @ ground.responses
         size, reach = float(np.linalg.norm(change)), float(np.abs(step).max()) / scale
@@ -217,10 +225,10 @@ def _newton(
             amplitudes /= np.linalg.norm(amplitudes)
             return replace(ground, amplitudes=amplitudes, fields=ground.fields + step @ constraints.rows)
         step /= max(1.0, reach)
-        found = line_search(partial(along, multipliers, step), -value, -mismatch @ step, noise, 8)
+        found = line_search(partial(along, multipliers, step), -value, -mismatch @ step, noise, MOST_TRIALS)
         if found is None:
             return None
-        jams += np.abs(found[1] - multipliers).max() < 0.01 * np.abs(step).max()
+        jams += np.abs(found[1] - multipliers).max() < JAMMED * np.abs(step).max()
         if jams > 2:
             return None
         ground, multipliers, value, mismatch = found
@@ -236,7 +244,7 @@ def _continued(
     earlier: Array,
 ) -> Ground | None:
     """The same for the eigenstate that is most like `earlier`."""
-    for _ in range(20):
+    for _ in range(MOST_CONTINUED_STEPS):
         total = fields + multipliers @ constraints.rows
         energies, states = np.linalg.eigh(combine(np.append(impurity.copies, total), subspace.matrices))
         i = np.abs(earlier @ states).argmax()

@@ -14,7 +14,7 @@ from ldag.minimiser.free_energy import Point
 from ldag.minimiser.newton import FLAT, Outcome, Settings, newton
 from ldag.minimiser.rank import rank_penalties
 from ldag.minimiser.tangent import Tangent
-from ldag.nested.fixed_point import FORWARD_STEPS, Scheme, first_step, fixed_point, shifted
+from ldag.nested.fixed_point import FORWARD_STEPS, RESPONSE_ACCURACY, Scheme, first_step, fixed_point, shifted
 from ldag.nested.landscape import Landscape
 from ldag.nested.recursion import Step
 from ldag.nested.steps import line_search, polar
@@ -23,7 +23,12 @@ from ldag.system.problem import Problem
 NEWTON_STEPS = 30  # at one n⁰
 LOOSEST = 1e-4  # the tolerance of the fixed point while n⁰ is far off
 PATIENCE = 40  # values of n⁰ within which the residual must halve
-FALLING_Z, SMALL_Z = 0.5, 0.01
+TIGHTER = 1e-3  # that tolerance over the residual, once n⁰ is near
+FALLING_Z, SMALL_Z = 0.5, 0.01  # n⁰ moves when Z has fallen by this factor, unless Z is this small already
+MOST_ESCAPES, MOST_STALLS, MOST_TRIALS = 5, 3, 14  # the last are those of one line search
+ESCAPE_LENGTHS = (0.2, 0.04, 0.008)  # tried in turn, to leave a saddle
+CLEAR_FALL = 20  # roundings of the energy
+DIFFERENCE = 1e-3  # of the length, for the slope of the curved path of n⁰
 GHOST_PENALTY = 0.01  # in energy scales: a ghost is forming
 
 
@@ -62,10 +67,10 @@ def _descend(problem: Problem, point: Point, settings: Settings, scheme: Scheme)
             settings.steer is None and _runs_away(problem, point, step)
         ):
             break
-        inner = _Inner(scheme, settings, max(min(1e-3 * residual, LOOSEST), 0.1 * settings.tolerance))
-        landscape = Landscape.at(step.with_responses(0.01), residual, settings.steer)
+        inner = _Inner(scheme, settings, max(min(TIGHTER * residual, LOOSEST), 0.1 * settings.tolerance))
+        landscape = Landscape.at(step.with_responses(RESPONSE_ACCURACY), residual, settings.steer)
         if residual < settings.tolerance:
-            if landscape.is_minimum or not scheme.descending or escapes == 5:
+            if landscape.is_minimum or not scheme.descending or escapes == MOST_ESCAPES:
                 return Outcome(step.after.point, residual, True, landscape.is_minimum)
             if (moved := _escape(landscape, replace(inner, tolerance=LOOSEST))) is None:
                 return Outcome(step.after.point, residual, True, True)
@@ -75,7 +80,7 @@ def _descend(problem: Problem, point: Point, settings: Settings, scheme: Scheme)
             or min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE]) / 2
         ):
             break
-        elif (moved := _advance(landscape, inner)) is None and stalls < 3:
+        elif (moved := _advance(landscape, inner)) is None and stalls < MOST_STALLS:
             # The expansion is at fault if the regularisers were far off centre. They have moved by now.
             stalls, moved = stalls + 1, inner.at(landscape, step.after.point.y)
         if moved is None:
@@ -156,14 +161,13 @@ def _advance(landscape: Landscape, inner: _Inner) -> Step | None:
         step = inner.at(landscape, landscape.moved(length * direction))
         if step is None:
             return None
-        path = (landscape.moved(length * 1.001 * direction) - landscape.moved(length * 0.999 * direction)) / (
-            0.002 * length
-        )
+        ahead, behind = (landscape.moved(length * (1 + h) * direction) for h in (DIFFERENCE, -DIFFERENCE))
+        path = (ahead - behind) / (2 * DIFFERENCE * length)
         value, force = landscape.measured(step)
         return step, value, force @ path
 
     noise = landscape.step.noise + 100 * inner.tolerance**2 * landscape.problem.system.scale
-    return line_search(trial, landscape.value, float(landscape.gradient @ direction), noise, 14)
+    return line_search(trial, landscape.value, float(landscape.gradient @ direction), noise, MOST_TRIALS)
 
 
 def _escape(landscape: Landscape, inner: _Inner) -> Step | None:
@@ -177,9 +181,12 @@ def _escape(landscape: Landscape, inner: _Inner) -> Step | None:
             np.sign(length) * direction * min(abs(length), landscape.longest(np.sign(length) * direction))
         )
 
-    for length in (0.2, 0.04, 0.008):
+    for length in ESCAPE_LENGTHS:
         steps = [step for sign in (1, -1) if (step := inner.at(landscape, away(sign * length)))]
         best = min(steps, key=lambda step: landscape.measured(step)[0], default=None)
-        if best is not None and landscape.measured(best)[0] < landscape.value - 20 * landscape.step.noise:
+        if (
+            best is not None
+            and landscape.measured(best)[0] < landscape.value - CLEAR_FALL * landscape.step.noise
+        ):
             return best
     return None

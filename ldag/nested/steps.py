@@ -9,6 +9,10 @@ from ldag.arrays import Array, dagger, hermitian_part, matrix_function
 
 Found = TypeVar("Found")
 
+# Wolfe's conditions: the share of the promised fall that a trial must give, and of the slope it may leave.
+FIRST_FALL, LATER_FALL, FLATTER = 0.2, 0.1, 0.3
+LEAST_MOVE = 0.02  # of the bracket, from one trial to the next
+
 
 def line_search(
     trial: Callable[[float], tuple[Found, float, float] | None],
@@ -27,8 +31,8 @@ def line_search(
         found, height, along = trial(length) or (None, np.inf, np.inf)
         if height < least:
             best, least = found, height
-        fell = height <= value + (0.1 if attempt else 0.2) * slope * length + noise
-        if fell and (not attempt or abs(along) <= 0.3 * abs(slope)):
+        fell = height <= value + (LATER_FALL if attempt else FIRST_FALL) * slope * length + noise
+        if fell and (not attempt or abs(along) <= FLATTER * abs(slope)):
             return found
         if along < 0 and height <= low[1] + noise:
             low = (length, height, along)
@@ -40,7 +44,7 @@ def line_search(
         bend = high[2] - low[2]
         crossing = (low[1] - high[1] + high[2] * width) / bend if noise < bend * width < np.inf else 0.0
         # Unless the function is convex, the tangents may cross at the last trial again and again.
-        moves = abs(low[0] + crossing - length) > 0.02 * width
+        moves = abs(low[0] + crossing - length) > LEAST_MOVE * width
         length = low[0] + (crossing if moves and 0 < crossing < width else width / 3)
     return best
 

@@ -12,13 +12,12 @@ from ldag.minimiser.charge_transfer import at_fixed_potentials
 from ldag.minimiser.free_energy import Point
 from ldag.phases import starts
 from ldag.phases.descent import Descent
-from ldag.phases.state import ORDERED, State
+from ldag.phases.state import State
 from ldag.symmetry.representation import reversal
 from ldag.system.problem import Problem
 
-NEAR_DETERMINANT = (
-    0.9  # electrons. One electron in a Kramers doublet is a whole one away from any determinant
-)
+NEAR_DETERMINANT = 0.9  # electrons. One in a Kramers doublet is a whole one away from any determinant
+AGAINST = 1e-3  # μB²: the least overlap with the moments asked for that has a sign
 NO_HOPPING = 1e-5  # in energy scales
 RANK_KEPT = 0.85  # the share of each eigenvalue of Z that must survive without the penalty
 BOUND = 1e-4  # the filling below which an orbital keeps its penalty even then
@@ -46,30 +45,22 @@ def band_insulator(state: State, descend: Descent) -> list[State]:
 def turned_over(state: State, descend: Descent) -> list[State]:
     """If the moments ended against the ones asked for, the time-reversed state, where that is as low."""
     asked = [(one.site.moment, site.density) for one, site in state.itinerant if one.site.moment is not None]
-    if not state.converged or sum(np.trace(moment @ density).real for moment, density in asked) > -(
-        ORDERED**2
-    ):
+    overlap = sum(np.trace(moment @ density).real for moment, density in asked)
+    if not state.converged or overlap > -AGAINST:
         return []
     densities = {}
     for one, site in state.itinerant:
         theta = reversal(Spin.SPINOR, len(site.density))
         densities[one.index] = one.site.physical.symmetrised((theta @ site.density.conj() @ theta.T)[None])[0]
     found = descend(state.problem, starts.from_bands(state.problem, densities))
-    return [
-        other
-        for other in found
-        if other.converged and other.free_energy < state.free_energy + state.resolution
-    ]
+    limit = state.free_energy + state.resolution
+    return [other for other in found if other.converged and other.free_energy < limit]
 
 
 def without_penalty(state: State, descend: Descent) -> list[State]:
     """The solution of the unchanged equations, if one lies so close that R keeps its rank anyway."""
     point = state.point
-    if (
-        point is None
-        or not state.converged
-        or not any(p and p.value > point.rounding for p in point.penalties)
-    ):
+    if point is None or not state.converged or point.penalty < point.rounding:
         return []
     before = _weights(point)
 
@@ -77,10 +68,8 @@ def without_penalty(state: State, descend: Descent) -> list[State]:
         after = _weights(other)
         return len(after) != len(before) or bool((after < RANK_KEPT * before - LOCALISED_Z).any())
 
-    problem, most = (
-        replace(state.problem, idle=BOUND),
-        min(descend.settings.max_iterations, RELEASE_ITERATIONS),
-    )
+    problem = replace(state.problem, idle=BOUND)
+    most = min(descend.settings.max_iterations, RELEASE_ITERATIONS)
     first = starts.point_at(problem, point.c, point.lattice.z)
     steer = at_fixed_potentials if state.at_fixed_potentials else None
     found = descend.changed(interrupt=loses_rank, max_iterations=most, steer=steer)(problem, first)

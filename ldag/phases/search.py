@@ -31,9 +31,8 @@ REPLACEMENTS = {
 
 def lowest(problem: Problem, start: Start | None, descend: Descent) -> list[State]:
     """Every distinct state found, the best first."""
-    if not problem.impurities or (
-        problem.ansatz == "full" and not any(s.site.interacts for s in problem.impurities)
-    ):
+    interacts = any(impurity.site.interacts for impurity in problem.impurities)
+    if not problem.impurities or (problem.ansatz == "full" and not interacts):
         return _uncorrelated(problem, descend)
     found: list[State] = []
     for stage, attempt in ATTEMPTS.items():
@@ -47,10 +46,7 @@ def lowest(problem: Problem, start: Start | None, descend: Descent) -> list[Stat
     for stage, replacement in REPLACEMENTS.items():
         best = (replacement(best, replace(descend, stage=stage)) or [best])[0]
     best = replace(best, is_dead_end=True) if best.is_saddle else best
-    return [
-        best,
-        *(state for state in others if abs(state.total_energy - best.total_energy) > best.resolution),
-    ]
+    return [best, *(s for s in others if abs(s.total_energy - best.total_energy) > best.resolution)]
 
 
 def followed(problem: Problem, start: Start, descend: Descent) -> list[State]:

@@ -10,6 +10,11 @@ from ldag.atom.harmonics import turn_of, turned
 from ldag.atom.spin import PAULI, Spin, both_spins
 from ldag.symmetry.point_groups import NAMED, Z, is_unitary, rotations, turn
 
+# The search for a tilted site's two-fold axes: its starts, its steps, and the longest of those in radians.
+AXES, STEPS, LONGEST_TURN = 60, 8, 0.3
+PARALLEL, PERPENDICULAR = 0.99, 0.02  # cosines between two axes
+CUBIC_AXES = 9  # no crystal has more
+
 
 def candidates(orbital_count: int, columns: Array | None, spin: Spin) -> Array:
     """Sign changes, swaps and rotations of orbitals, and the crystal rotations about the usual axes."""
@@ -57,9 +62,9 @@ def tilted_frames(local: Array, columns: Array, spin: Spin, tolerance: float) ->
     """Rotations that bring the two-fold axes of a tilted site's local matrices to the usual directions."""
     axes = _twofold_axes(local, columns, spin, tolerance)
     frames = []
-    for first, second in itertools.permutations(axes[:9], 2):
+    for first, second in itertools.permutations(axes[:CUBIC_AXES], 2):
         normal = np.cross(first, second)
-        if abs(first @ second) < 0.02:
+        if abs(first @ second) < PERPENDICULAR:
             frames.append(_axes_to_turn(first, second))
         elif len(axes) == 3:
             frames.append(_axes_to_turn(normal, second))
@@ -86,16 +91,16 @@ def _twofold_axes(local: Array, columns: Array, spin: Spin, tolerance: float) ->
         change = (u @ local @ dagger(u) - local).astype(complex)
         return change.reshape(*axes.shape[:-1], -1).view(float)
 
-    heights, angles = (np.arange(60) + 0.5) / 60, np.pi * (3 - np.sqrt(5)) * np.arange(60)
+    heights, angles = (np.arange(AXES) + 0.5) / AXES, np.pi * (3 - np.sqrt(5)) * np.arange(AXES)
     axes = np.stack([*(np.sqrt(1 - heights**2) * [np.cos(angles), np.sin(angles)]), heights], axis=1)
-    for _ in range(8):
+    for _ in range(STEPS):
         errors = misfit(axes)
         slopes = (misfit(axes[:, None] + 1e-6 * np.eye(3)) - errors[:, None]) / 1e-6
         steps = np.linalg.pinv(slopes @ dagger(slopes), 1e-8) @ slopes @ errors[..., None]
-        axes = axes - np.clip(steps[..., 0], -0.3, 0.3)
+        axes = axes - np.clip(steps[..., 0], -LONGEST_TURN, LONGEST_TURN)
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     distinct: list[Array] = []
     for axis in axes[np.abs(misfit(axes)).max(axis=1) < 2 * tolerance]:
-        if all(abs(axis @ other) < 0.99 for other in distinct):
+        if all(abs(axis @ other) < PARALLEL for other in distinct):
             distinct.append(axis)
     return distinct

@@ -27,6 +27,7 @@ from ldag.system.system import System
 NOISE_LARGE_SHELL, NOISE_SMALL_SHELL = (0.012, 0.01), (0.001, 0.002)
 NOISE_BETWEEN_SHELLS = (2e-5, 1e-4)
 EXCHANGE_NOISE = (0.001, 0.01)  # spinor bands with a larger exchange splitting are magnetic
+CLEAR_OF_NOISE = 100.0  # tolerances
 ROUNDING = 2e-9  # in hoppings
 
 
@@ -106,7 +107,10 @@ def _data(
     asked = [combine(v * (1 + 1 / np.linalg.norm(v)), pauli(len(shell.orbitals))) for v in axes]
     if shell.spin_orbit and columns is not None:
         asked.append(spin_orbit(columns))
-    matrices = [*bare.local_matrices, *((bare.width + 100 * tolerance) * matrix for matrix in asked)]
+    matrices = [
+        *bare.local_matrices,
+        *((bare.width + CLEAR_OF_NOISE * tolerance) * matrix for matrix in asked),
+    ]
     if choice.further_matrices:
         matrices += list(choice.further_matrices[i])
     stack = real_if_possible(np.array(matrices))
