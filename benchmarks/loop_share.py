@@ -20,7 +20,7 @@ CASES = {"srvo3-loop": ({"cutoff": 400}, 0.10), "nickel-loop": ({}, 0.25)}
 
 
 def main() -> int:
-    print(f"{'':14}{'steps':>6}{'GPAW (s)':>10}{'Gutzwiller (s)':>16}{'share':>8}{'limit':>8}")
+    print(f"{'':14}{'steps':>6}{'GPAW (s)':>10}{'Gutzwiller (s)':>16}{'share':>8}")
     met = True
     for name, (changes, limit) in CASES.items():
         tables = read_input(EXAMPLES / name / "input.toml").tables
@@ -31,7 +31,7 @@ def main() -> int:
         dft, gutzwiller = (sum(step[f"{part}_seconds"] for step in steps) for part in ("dft", "gutzwiller"))
         share = gutzwiller / (dft + gutzwiller)
         met &= result["converged"] and share <= limit
-        print(f"{name:14}{len(steps):6}{dft:10.1f}{gutzwiller:16.2f}{share:8.1%}{limit:8.0%}", flush=True)
+        print(f"{name:14}{len(steps):6}{dft:10.1f}{gutzwiller:16.2f}{share:8.1%}", flush=True)
     return 0 if met else 1
 
 

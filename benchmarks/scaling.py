@@ -72,8 +72,8 @@ def large_shells(section: Section) -> None:
                 seconds, localised and run["seconds"] < 60, "Ce2O3, f¹ Mott shells in 60 s"
             )
         smallest = min(min(channel) for channel in run["shells"][0]["Z"])
-        rows.append((name, _amplitudes(run), f"{smallest:.3f}", seconds, memory, f"{limit} GB"))
-    section.table(("shell", "amplitudes", "smallest Z", "time", "peak memory", "limit"), rows)
+        rows.append((name, _amplitudes(run), f"{smallest:.3f}", seconds, memory))
+    section.table(("shell", "amplitudes", "smallest Z", "time", "peak memory"), rows)
     if not SHARED.is_dir():
         section.blocks.append("Ce₂O₃ was skipped, since its data in `../shared` is not there.")
 
