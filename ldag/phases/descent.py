@@ -45,4 +45,10 @@ class Descent:
         )
         outcome = self.method(problem, first, settings)
         rest = [] if frozen is None else self(frozen, starts.resumed(frozen, problem, outcome.point))
+        if rest and rest[0].converged and not rest[0].is_stationary and settings.descending:
+            # μ has left a Mott gap, so the collapse was a step too far: that shell is lightly doped.
+            further = self.method(
+                problem, outcome.point, replace(settings, interrupt=self.settings.interrupt)
+            )
+            return [State.of(problem, further)] if further.converged else rest
         return rest or [State.of(problem, outcome)]

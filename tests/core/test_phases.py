@@ -75,6 +75,16 @@ def test_a_mott_shell_leaves_the_other_bands_as_they_are(kanamori_shell, solved)
     assert 2 * np.einsum("sknn,k->", solution.density_matrix, bands.weights) == pytest.approx(1.7)
 
 
+@pytest.mark.parametrize("holes", [1e-5, 1e-4, 2e-4])
+def test_the_first_holes_enter_a_mott_shell_that_binds_them(kanamori_shell, solved, holes):
+    """A step may overshoot to R = 0, where the holes would have to stay in the ligand's band."""
+    shells = [kanamori_shell(1, 9.0, 0.0, "nominal", nominal_electrons=0.8)]
+    few, more = (
+        solved(ldag.bethe([[0, 0.4], [0.4, -4]], 3 - count, [0.3, 0.5]), shells, 0) for count in (holes, 2e-3)
+    )
+    assert few.shells[0].Z / holes == pytest.approx(more.shells[0].Z / 2e-3, rel=0.05)
+
+
 def test_a_mott_shell_may_leave_its_neighbour_empty(kanamori_shell, solved):
     bands = ldag.cubic([-3.0, 0.0], 1, [0.2, 1.0], [6, 6, 6])
     solution = solved(bands, [kanamori_shell([0], 5.0), kanamori_shell([1], 1.0)], 0.02)
