@@ -23,6 +23,12 @@ BROKEN, LOWER = (
     "another lower state",
 )
 
+GHOST = (
+    "a lower state beside a nearly empty or full orbital, whose "
+    "[ghost ldag keeps out](theory.md#empty-and-full-orbitals)"
+)
+NEARLY_BOUND = 0.01
+
 
 @dataclass(frozen=True)
 class Record:
@@ -72,7 +78,10 @@ def comparison(seed: int) -> str:
 
     if (gain := excess("auto")) <= LOWER_BY:
         return SAME if gain >= -LOWER_BY else HIGHER
-    return LOWER if excess("none") > LOWER_BY else BROKEN
+    if excess("none") <= LOWER_BY:
+        return BROKEN
+    fillings = np.linalg.eigvalsh(problem.solve().shells[0].quasiparticle_density[0])
+    return GHOST if min(fillings[0], 1 - fillings[-1]) < NEARLY_BOUND else LOWER
 
 
 def comparable_seeds(count: int, most_orbitals: int = 3) -> list[int]:
@@ -115,7 +124,7 @@ def main() -> int:
         f"the whole Fock space, by SLSQP from {STARTS} random starts (`benchmarks/direct_minimisation.py`).\n"
     )
     print(f"| within {LOWER_BY:g}, that finds | problems |\n|---|---|")
-    for verdict in (SAME, HIGHER, BROKEN, LOWER):
+    for verdict in (SAME, HIGHER, BROKEN, GHOST, LOWER):
         print(f"| {verdict} | {verdicts.count(verdict)} |")
     return int(len(misses) > 0.005 * len(records) or LOWER in verdicts)
 

@@ -5,11 +5,11 @@ import json
 import sys
 from importlib.util import find_spec
 from pathlib import Path
-from statistics import median
 
 from measure import HERE, SHARED, Section, Skipped, Tables, cubic, duration, scratch, solve, timed
 
 PEER = SHARED / "peer" / "risb_pyscf.py"
+ROUNDS = 5
 SAME_Z = 1e-4  # The peer stops at a residual of 1e-6.
 # name: (input, the ratio that must be reached)
 CASES = {
@@ -35,13 +35,17 @@ def peer(section: Section) -> None:
 
     for name, (tables, must) in CASES.items():
         path = _written(tables)
-        runs = [timed(sys.executable, PEER, path) for _ in range(1 if section.quick else 3)]
-        theirs, ours = [json.loads(out) for out, _ in runs], solve(tables, repeats=9, density_matrix=False)
-        seconds = median(run["seconds"] for run in theirs)
-        add(name, seconds, ours["seconds"], _difference(ours, theirs[0]), must)
+        # A core's speed drifts, so the two take turns, and each counts with its best.
+        rounds = [
+            (timed(sys.executable, PEER, path), solve(tables, repeats=9, density_matrix=False))
+            for _ in range(1 if section.quick else ROUNDS)
+        ]
+        runs, theirs = [run for run, _ in rounds], [json.loads(out) for (out, _), _ in rounds]
+        ours = min((own for _, own in rounds), key=lambda own: own["seconds"])
+        add(name, min(run["seconds"] for run in theirs), ours["seconds"], _difference(ours, theirs[0]), must)
         if len(rows) == 1:
-            commands = [timed("ldag", "run", path, "--json") for _ in range(5)]
-            walls = [median(seconds for _, seconds in each) for each in (runs, commands)]
+            commands = [timed("ldag", "run", path, "--json") for _ in range(ROUNDS)]
+            walls = [min(seconds for _, seconds in each) for each in (runs, commands)]
             error = _difference(json.loads(commands[0][0]), theirs[0])
             add("The same, as a whole process", walls[0], walls[1], error, 3)
     section.table(("case", "peer", "ldag", "ratio", "difference in Z"), rows)
