@@ -17,7 +17,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 import ldag
 from ldag import Bands, InputError, Shell, Solution, Start, fermi
@@ -87,16 +86,10 @@ class GutzwillerStep:
     def bare_densities(self, bands: Bands) -> Densities:
         """What the bands hold without interaction."""
         team, kT = Team(bands.comm), self.smearing or _FIRST_SMEARING
-
-        def filled(mu: float) -> np.ndarray:
-            states = bands.degeneracy * bands.weights[:, None] * bands.present
-            return states * fermi.occupation(bands.eigenvalues - mu, kT)
-
-        reach = max(team.gather(abs(bands.eigenvalues).max())) + 100 * kT
-        mu = brentq(lambda mu: team.sum(np.asarray(filled(mu).sum())) - bands.electrons, -reach, reach)
-        density = team.sum(
-            np.einsum("skna,skn,sknb->ab", bands.projectors.conj(), filled(mu), bands.projectors)
-        )
+        states = bands.degeneracy * bands.weights[:, None] * bands.present
+        mu = fermi.chemical_potential(bands.eigenvalues.ravel(), states.ravel(), bands.electrons, kT, team)
+        filled = states * fermi.occupation(bands.eigenvalues - mu, kT)
+        density = team.sum(np.einsum("skna,skn,sknb->ab", bands.projectors.conj(), filled, bands.projectors))
         if bands.wedge:
             density = bands.wedge.images(density).mean(axis=0)
         density = _spin_summed(density[None], bands.orbital_count)
