@@ -30,7 +30,7 @@ def test_the_walk_ends_centred_on_the_minimum_and_takes_no_step_twice(centre, co
 
     def point(step):
         asked.append(step)
-        return {"energy": (step - centre) ** 2, "site_moment": 2 + 0.2 * step}
+        return {"energy": (step - centre) ** 2, "site_moment": 2 + 0.2 * step, "rank_penalty": 0}
 
     steps = list(protocol.about_minimum(point, count))
     assert steps == list(range(steps[0], steps[0] + count))
@@ -41,7 +41,8 @@ def test_the_walk_ends_centred_on_the_minimum_and_takes_no_step_twice(centre, co
 @pytest.mark.parametrize(("side", "expected"), [(1, [-4, -3, -2, -1, 0]), (-1, [0, 1, 2, 3, 4])])
 def test_the_walk_stays_on_the_minimums_side_of_a_jump(side, expected):
     def point(step):
-        return {"energy": step**2, "site_moment": 2 + 0.03 * step + 0.3 * (side * step > 0)}
+        moment = 2 + 0.03 * step + 0.3 * (side * step > 0)
+        return {"energy": step**2, "site_moment": moment, "rank_penalty": 0}
 
     assert list(protocol.about_minimum(point, 5)) == expected
 

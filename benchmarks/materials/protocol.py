@@ -91,7 +91,7 @@ def about_minimum(point_at: Callable[[int], Point], count: int, tilt: float = 0.
             points[step] = point_at(step)
             continue
         of_moment = moment_jumps([points[step]["site_moment"] for step in wanted])
-        of_penalty = np.diff([bool(points[step].get("rank_penalty")) for step in wanted])
+        of_penalty = np.diff([bool(points[step]["rank_penalty"]) for step in wanted])
         jumps = np.array(wanted[:-1])[of_moment | of_penalty]
         if not len(jumps):
             return {step: points[step] for step in wanted}
@@ -117,17 +117,17 @@ def calculate(material: Material, folder: Path) -> dict[str, Any]:
     measured, coarse = material.atoms, replace(material, kmesh=material.curve_kmesh or material.kmesh)
     ldag, dft = Series(folder, measured), Series(folder, measured)
 
-    def at_measured(series: Series, method: str) -> tuple[Point, Series]:
-        """The point on the full mesh, and a series that goes on from it. The curve's point comes first."""
+    def at_measured(series: Series, method: str) -> tuple[Point, Point, Series]:
+        """The curve's point, the one on the full mesh, and a series that goes on from that."""
         derivatives = method == "ldag"
-        point = series.point(f"{method}+0", coarse.tables(method), measured, derivatives=derivatives)
-        found[f"{method} origin"], aside = point, replace(series)
+        point = origin = series.point(f"{method}+0", coarse.tables(method), measured, derivatives=derivatives)
+        aside = replace(series)
         if material.curve_kmesh:
             point = aside.point(method, material.tables(method), measured, derivatives=derivatives)
-        return point, aside
+        return origin, point, aside
 
     found: dict[str, Any] = {}
-    found["ldag"], aside = at_measured(ldag, "ldag")
+    found["ldag origin"], found["ldag"], aside = at_measured(ldag, "ldag")
     for variant in ("mesh", "ghosts") if material.ghosts else ("mesh",):
         found[variant] = aside.point(variant, material.tables(variant), measured, derivatives=True)
     if material.vary == "nothing":
@@ -141,7 +141,7 @@ def calculate(material: Material, folder: Path) -> dict[str, Any]:
         )
 
     found["ldag curve"] = curve(ldag, "ldag")
-    found["dft"], _ = at_measured(dft, "dft")
+    found["dft"] = at_measured(dft, "dft")[1]
     found["dft curve"] = curve(dft, "dft")
     for name, cutoff in (("cutoff", material.cutoff), ("higher cutoff", material.cutoff + EXTRA_CUTOFF)):
         path, slope = folder / f"{name}.json", partial(_slope_of_plain_dft, material, cutoff)
