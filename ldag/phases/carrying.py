@@ -51,9 +51,11 @@ class Carried:
 
 def carried_over(problem: Problem, found: list[Carried | None], descend: Descent) -> list[State]:
     """All these states, the best first. Or else none."""
+    if None in found:
+        return []
     states, descend = [], replace(descend, stage="wider cut")
-    for earlier in found:
-        if not (earlier and all(found)) or (state := earlier.solved(problem, descend)) is None:
+    for earlier in filter(None, found):
+        if (state := earlier.solved(problem, descend)) is None:
             return []
         states.append(state)
     best, *others = ranked(states)

@@ -21,9 +21,8 @@ STRONG_U = 3.0  # in that kT. Beyond it the shell turns atomic, and its multiple
 # empty in a wider one. So they count with this power of their weight.
 FAR_VALENCES = 0.5
 VARIANCE = 3.5  # of the number of electrons in a half-filled f shell without interaction
-MARGIN = (
-    4.0  # A wider cut aims this far below the error allowed, since what it adds leads to further multiplets.
-)
+# A wider cut aims this far below the error allowed, since what it adds leads to further multiplets.
+MARGIN = 4.0
 NEARLY_FULL = 0.8  # of the memory limit
 SAME_COUPLING = 0.02  # A λ that has changed by less keeps its multiplets.
 VECTORS = 110  # as large as φ: the hops' matrices and what the solver holds, beside J and the gauge moves

@@ -138,6 +138,7 @@ def reported(run: CrystalRun, log: Log | None) -> tuple[dict[str, Any], list[str
         warnings.append(warning)
         say(f"warning: {warning}")
 
+    say("forces and stress follow; forces = false in [dft] leaves them out")
     found = CrystalDerivatives(run, say, warn)
     if isinstance(found.analytic, NoDerivatives) and not wanted:
         remedy = "set forces = true in [dft] for finite differences"
