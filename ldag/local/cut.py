@@ -12,3 +12,7 @@ class Cut:
 
 
 Window = range | Cut
+
+
+def lacks_multiplets(window: Window) -> bool:
+    return isinstance(window, Cut) and window.multiplets is not None

@@ -1,7 +1,7 @@
 """Newton's method on φ, with R and λ following, until the gradient vanishes and the Hessian is positive."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,18 +11,16 @@ from ldag.minimiser.free_energy import Point, evaluate, regulariser_at
 from ldag.minimiser.linear import equation
 from ldag.minimiser.natural_gauge import in_natural_gauge
 from ldag.minimiser.retraction import moved
+from ldag.minimiser.roughness import roughness
 from ldag.minimiser.tangent import Tangent
 from ldag.minimiser.trust_region import TrustRegion, advance
 from ldag.system.problem import Problem
 
-FLAT = 1e-6  # a curvature below this many energy scales is neither stable nor unstable
 ESCAPE_LENGTHS = (0.2, 0.05, 0.0125, 0.003)  # tried in turn, to leave a saddle
 CLEAR_FALL = 50  # roundings of f
 MOST_STALLS = 4
 # ρ of the regulariser, in energy scales. It rises as the residual falls, which keeps convergence quadratic.
 PENALTY_RESIDUAL, LEAST_PENALTY, LARGEST_PENALTY = 30.0, 300.0, 1e5
-# The least tolerance, and FLAT, beside idle ghosts, whose R and λ have a shallow but rugged landscape.
-IDLE_TOLERANCE, IDLE_FLAT = 2e-6, 1e-4
 LEAST_SPREAD = 1e-5  # of the charge, in electrons
 
 Steer = Callable[[Tangent], Tangent]
@@ -46,6 +44,7 @@ class Outcome:
     converged: bool
     stable: bool
     is_rank_checked: bool = False
+    is_rough: bool = False  # converged by `roughness`, and not to the tolerance
 
 
 Method = Callable[[Problem, Point, Settings], Outcome]
@@ -63,8 +62,8 @@ def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
             point, at_last_turn = turned, turned.value
         regulariser = regulariser_at(problem, point.sites, point.lattice.z, penalty)
         tangent = Tangent.at(problem, point, expand(problem, point, regulariser))
-        residual = tangent.residual
-        if any(point.penalties) and residual > last / 2:
+        residual, is_slow = tangent.residual, tangent.residual > last / 2
+        if any(point.penalties) and is_slow:
             # P magnifies the rounding of rare configurations. Once that is all there is, go by their energy.
             residual = tangent.weighted_residual
         last = tangent.residual
@@ -73,14 +72,14 @@ def newton(problem: Problem, point: Point, settings: Settings) -> Outcome:
             break
         tangent = tangent if settings.steer is None else settings.steer(tangent)
         is_last = iteration == settings.max_iterations or stalls > MOST_STALLS
-        has_idle_ghosts = any(site.at_edge and not site.group.is_plain for site in point.sites)
-        if residual < max(settings.tolerance, IDLE_TOLERANCE * has_idle_ghosts) and point.lattice.found:
-            flat = (IDLE_FLAT if has_idle_ghosts else FLAT) * problem.system.scale
-            down = equation(tangent).way_down(flat) if settings.tests_minimum else None
+        rough, scale = roughness(problem, point, is_slow), problem.system.scale
+        if residual < max(settings.tolerance, rough.residual) and point.lattice.found:
+            down = equation(tangent).way_down(rough.curvature * scale) if settings.tests_minimum else None
+            found = Outcome(point, residual, True, True, is_rough=residual >= settings.tolerance)
             if down is None or not settings.descending or is_last:
-                return Outcome(point, residual, True, down is None)
-            if (following := _escape(tangent, down / tangent.length(down))) is None:
-                return Outcome(point, residual, True, True)
+                return replace(found, stable=down is None)
+            if (following := _escape(tangent, down / tangent.length(down), rough.fall * scale)) is None:
+                return found
         elif is_last:
             break
         else:
@@ -108,11 +107,12 @@ def _penalty(problem: Problem, point: Point, residual: float) -> float:
     return float(problem.system.scale * max(LEAST_PENALTY, min(wanted, largest)))
 
 
-def _escape(tangent: Tangent, down: Array) -> Point | None:
+def _escape(tangent: Tangent, down: Array, least_fall: float) -> Point | None:
     """Leave a saddle along a direction of negative curvature. None if f does not fall there after all."""
+    target = tangent.expansion.value - max(least_fall, CLEAR_FALL * tangent.point.rounding)
     for length in ESCAPE_LENGTHS:
         trials = [trial for sign in (1, -1) if (trial := moved(tangent, sign * length * down))]
         best = min(trials, key=lambda trial: trial.value, default=None)
-        if best is not None and best.value < tangent.expansion.value - CLEAR_FALL * tangent.point.rounding:
+        if best is not None and best.value < target:
             return best
     return None

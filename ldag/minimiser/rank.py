@@ -16,10 +16,12 @@ from functools import cached_property
 import numpy as np
 
 from ldag.arrays import Array, components, dagger, hermitian_part, overlaps
-from ldag.local.renormalisation import EDGE, LOCALISED_Z, Renormalisation
+from ldag.local.renormalisation import LOCALISED_Z, Renormalisation
 from ldag.system.problem import Problem
 
 STRENGTH = 10.0  # κ in energy scales. A ghost gains about one of those for each unit of ‖G‖²/Z̄
+# The filling at which P fades. Ghosts return below it, so it is as small as a descent has to make Δ.
+FADING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class RankPenalty:
     @cached_property
     def _soft(self) -> Renormalisation:
         """At its bound an orbital's column of R is 0/0. Here it fades, so that P stays smooth."""
-        return replace(self.site, softening=EDGE)
+        return replace(self.site, softening=FADING)
 
     @cached_property
     def _G(self) -> Array:

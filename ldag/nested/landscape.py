@@ -13,7 +13,8 @@ from ldag.arrays import Array, combine, components, dagger, matrix_function, ove
 from ldag.local.renormalisation import EDGE, Renormalisation
 from ldag.minimiser.expansion import Expansion, expand
 from ldag.minimiser.free_energy import Point, renormalisations
-from ldag.minimiser.newton import FLAT, Steer
+from ldag.minimiser.newton import Steer
+from ldag.minimiser.roughness import FLAT
 from ldag.minimiser.tangent import Tangent
 from ldag.nested.fixed_point import LONGEST_CHANGE, change_of_R, hybridisations, largest_change
 from ldag.nested.recursion import Linearised, Recursion, Step

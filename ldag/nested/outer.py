@@ -11,8 +11,9 @@ import numpy as np
 from ldag.arrays import Array, combine, components, dagger
 from ldag.minimiser.charge_transfer import has_run_away
 from ldag.minimiser.free_energy import Point
-from ldag.minimiser.newton import FLAT, Outcome, Settings, newton
+from ldag.minimiser.newton import Outcome, Settings, newton
 from ldag.minimiser.rank import rank_penalties
+from ldag.minimiser.roughness import FLAT
 from ldag.minimiser.tangent import Tangent
 from ldag.nested.fixed_point import FORWARD_STEPS, RESPONSE_ACCURACY, Scheme, first_step, fixed_point, shifted
 from ldag.nested.landscape import Landscape

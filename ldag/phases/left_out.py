@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ldag.arrays import Array, combine, components
-from ldag.local.cut import Cut
+from ldag.local.cut import Cut, lacks_multiplets
 from ldag.local.embedding import Embedding
 from ldag.local.mott import Localised
 from ldag.local.renormalisation import Renormalisation
@@ -62,11 +62,7 @@ def left_out(problem: Problem, point: Point | None, amplitudes: dict[int, Array]
 
 
 def _is_cut(own: Embedding) -> bool:
-    return len(own.space.numbers) <= own.group.physical.modes or _lacks_multiplets(own)
-
-
-def _lacks_multiplets(own: Embedding) -> bool:
-    return isinstance(window := own.space.window, Cut) and window.multiplets is not None
+    return len(own.space.numbers) <= own.group.physical.modes or lacks_multiplets(own.space.window)
 
 
 def _of_state(site: Site, own: Embedding, c: Array, fields: Array) -> LeftOut:
@@ -104,7 +100,7 @@ def _of_mott_shell(site: Site, own: Embedding, state: Localised) -> LeftOut:
     c, N, (hybrid, _, charges) = state.amplitudes, state.electrons, own.parts
     edges = edge_weights(np.eye(site.physical.modes + 1)[N], own.space.numbers)
     ends = edges[0] > 0 and site.shell.valences is None, edges[1] > 0 and site.shell.valences is None
-    if not _lacks_multiplets(own):
+    if not lacks_multiplets(own.space.window):
         return LeftOut(edges=edges, ends=ends)
     fields, y, (low, high) = np.zeros(charges.stop), own.measure(c), state.gap
     fields[charges], unweighted = -state.potential, np.eye(1 + len(site.physical.hermitian))[0]

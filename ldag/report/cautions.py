@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ldag.arrays import dagger
 from ldag.atom.spin import Spin
 from ldag.bands import Bands
 from ldag.lattice.zone import native_spin, promoted_wedge
 from ldag.local.renormalisation import LOCALISED_Z, PARTLY_FILLED
+from ldag.minimiser.roughness import undetermined_sites
 from ldag.phases.state import State
 from ldag.report.gauge import TRACE
 from ldag.report.shell_values import ShellValues
@@ -33,9 +35,9 @@ def cautions(states: list[State], local: dict[int, ShellValues], smearing: float
     """For the first of these states."""
     state = states[0]
     found = [*_of_state(state, smearing), *_of_smearing(state, smearing), *_of_data(state, local)]
-    found += [*_of_valences(state, local), *_of_ghosts(state, local, smearing)]
+    found += [*_of_valences(state, local), *_of_idle_orbitals(state), *_of_ghosts(state, local, smearing)]
     if smearing:
-        found += _of_named_smearing(state, states[1:])
+        found += [*_of_named_smearing(state, states[1:]), *_of_false_localisation(state, local)]
     lower = (other for other in states if other.converged and other.total_energy < state.total_energy)
     if not state.at_fixed_potentials and any(other.has_run_away for other in lower):
         found.append("a state in which the double counting has driven charge between the shells lies lower")
@@ -68,6 +70,29 @@ def _of_state(state: State, smearing: float) -> Iterator[str]:
             "charge has moved between the shells, and the double counting drives that: frozen bands have no "
             'Hartree energy to resist it. Check with the charge loop, or with double_counting = "nominal"'
         )
+
+
+def _of_idle_orbitals(state: State) -> Iterator[str]:
+    if (outcome := state.outcome) is not None and outcome.is_rough:
+        for i in undetermined_sites(state.problem, outcome.point):
+            yield (
+                f"shell {state.problem.system.sites[i].members[0] + 1}: its cut leaves Z of the empty and "
+                f"full orbitals undetermined, so the residual went only to {outcome.residual:.1g}"
+            )
+
+
+def _of_false_localisation(state: State, local: dict[int, ShellValues]) -> Iterator[str]:
+    """At R = 0 the quasiparticles of full orbitals can spread over empty ones, and gain entropy by that."""
+    for one, site in state.itinerant:
+        if state.phases[one.index] == "orbital-selective" and site.group.is_plain:
+            fillings = np.linalg.eigvalsh(
+                dagger(site.localised[0]) @ local[one.index].density @ site.localised[0]
+            )
+            if (fillings * (1 - fillings)).max(initial=0.0) < PARTLY_FILLED:
+                yield (
+                    f"shell {one.site.members[0] + 1}: its localised orbitals are in fact empty or full. "
+                    "Their Z of 0 and their entropy come from the smearing; set smearing = 0"
+                )
 
 
 def _of_valences(state: State, local: dict[int, ShellValues]) -> Iterator[str]:

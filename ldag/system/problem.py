@@ -13,7 +13,7 @@ from ldag.lattice.narrowing import narrowed, narrowing_of
 from ldag.lattice.response import Directions, assemble
 from ldag.lattice.step import Lattice
 from ldag.local.amplitudes import Amplitudes
-from ldag.local.cut import Window
+from ldag.local.cut import Window, lacks_multiplets
 from ldag.local.embedding import Embedding, embedding
 from ldag.local.ghosts.embedding import GhostEmbedding
 from ldag.local.mott import Localised
@@ -69,6 +69,7 @@ class Problem:
     ghosts: Mapping[int, GhostEmbedding] = field(default_factory=dict)  # of this rank's sites that have any
     memory_limit: float | None = None  # in bytes
     head_start: Any = None  # a `Point` that the descent from the bare bands has already reached
+    cut_sites: frozenset[int] = frozenset()  # those whose φ lacks some multiplets
 
     @classmethod
     def of(cls, system: System, windows: Mapping[int, Window], ansatz: str) -> "Problem":
@@ -86,7 +87,8 @@ class Problem:
                     ansatz,
                 )
                 built[i] = with_multipoles(built[i], site.multipoles)
-        return cls(system, built, team, ansatz)
+        cut_sites = frozenset(i for i, window in windows.items() if lacks_multiplets(window))
+        return cls(system, built, team, ansatz, cut_sites=cut_sites)
 
     @cached_property
     def impurities(self) -> tuple[Impurity, ...]:

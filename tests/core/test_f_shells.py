@@ -12,6 +12,7 @@ import ldag
 from ldag.atom import fock
 from ldag.atom.harmonics import angular_momentum, turned
 from ldag.atom.spin import both_spins, spin_orbit
+from ldag.minimiser import newton, roughness
 from ldag.parallel import SERIAL
 from ldag.phases import carrying, freezing
 from ldag.symmetry import detect
@@ -112,6 +113,22 @@ def test_a_heavy_metal_is_found_in_a_narrow_cut_and_only_refined_in_the_wide_one
     assert cut.energy.total - whole.energy.total == pytest.approx(cut.shells[0].cut_energy, rel=0.3)
     (mott,), (exact,) = cut.other_phases, whole.other_phases
     assert (mott.phases, mott.total_energy) == (("mott",), pytest.approx(exact.total_energy, abs=1e-6))
+
+
+def full_and_empty_orbitals():
+    """The cubic field fills a₂u, and leaves one triplet empty."""
+    return ldag.cubic(cubic_field(6), 2.6, 0.8), f_shell(2, 0.1, valences=(1, 5))
+
+
+def test_a_cut_with_empty_and_full_orbitals_stops_early_only_if_it_must_and_says_so(solved, monkeypatch):
+    monkeypatch.setattr(cuts, "ALWAYS_WHOLE", 0)
+    strict = solved(*full_and_empty_orbitals(), 0)
+    assert strict.residual < 1e-9 and not strict.warnings
+    monkeypatch.setattr(newton, "roughness", lambda *at: roughness.roughness(*at[:2], is_slow=True))
+    early = solved(*full_and_empty_orbitals(), 0)
+    assert 1e-9 < early.residual < 1e-4 and "the residual went only to" in early.warnings[0]
+    assert early.energy.total == pytest.approx(strict.energy.total, abs=1e-6)
+    assert pytest.approx(strict.shells[0].Z, abs=5e-4) == early.shells[0].Z
 
 
 def test_a_restart_goes_on_in_its_cut_with_another_atom(solved, monkeypatch):

@@ -109,3 +109,13 @@ def test_single_precision_is_close_to_double():
     assert rough.images(c).dtype == np.float32
     assert np.abs(rough.images(c) - own.images(c)).max() < 1e-5
     assert np.abs(rough.hamiltonian(fields)(c) - own.hamiltonian(fields)(c)).max() < 1e-5
+
+
+@pytest.mark.parametrize(("filling", "in_single"), [(1e-2, True), (3e-7, False)])
+def test_a_nearly_empty_orbital_gets_double_precision(monkeypatch, filling, in_single):
+    """However much is added to the Hessian: conjugate gradients would stall at rounding ÷ filling."""
+    monkeypatch.setattr("ldag.local.large.embedding.SINGLE_FROM", 0)
+    own = both_spaces("d", "C2", SPINOR, True, range(4), seed=0)[1]
+    fillings = np.repeat([filling, 0.3], [4, 6])
+    state = Renormalisation(own.group, np.diag(np.sqrt(fillings * (1 - fillings))), fillings, np.eye(10))
+    assert own.for_hessian(state, np.ones(own.operators.count), 1.0).in_single is in_single

@@ -110,6 +110,13 @@ def test_the_bilayer_is_the_same_without_its_symmetry(solved, U, electrons):
     assert_same(*(invariants(solved(bands, [shell], 0, symmetry=s)) for s in ("auto", "none")))
 
 
+def test_a_full_and_an_empty_orbital_that_the_smearing_localises_are_pointed_out(kanamori_shell, solved):
+    bands, shells = ldag.bethe([-3, 0, 3], 2.6, 0.8), [kanamori_shell(3, 1.5, 0.1)]
+    warm, cold = (solved(bands, shells, smearing) for smearing in (0.03, 0))
+    assert "in fact empty or full" in warm.warnings[0] and not cold.warnings
+    assert warm.shells[0].density == pytest.approx(cold.shells[0].density, abs=1e-3)
+
+
 def test_a_minimum_that_keeps_its_rank_solves_the_unchanged_equations(benchmark_module):
     """One orbital is nearly empty and mixes with the other, but the interaction is too weak for a ghost."""
     direct = benchmark_module("direct_minimisation")
@@ -135,6 +142,15 @@ def test_gamma_is_the_derivative_of_the_free_energy_where_a_ghost_is_kept_out(ka
         "k,knm,kmn->", SEMICIRCLE, middle.density_matrix[0], S @ change @ S.swapaxes(1, 2)
     )
     assert (high.energy.free - low.energy.free) / 2e-5 == pytest.approx(expected.real, abs=1e-7)
+
+
+@pytest.mark.parametrize("filling", [1e-6, 1e-8, 3e-9])
+def test_the_rank_penalty_holds_on_the_way_to_a_bound(filling):
+    """An empty orbital's column of R leans towards a half-filled one. Then P = κ G₀₁²/Z̄ for each spin."""
+    group, R = Group.plain(representation_of(Spin.DEGENERATE, np.eye(4)[None], True)), [[0.8, 0], [0.1, 0.7]]
+    fillings, R = np.repeat([filling, 0.5], 2), np.kron(R, np.eye(2))
+    site = Renormalisation(group, R * np.sqrt(fillings * (1 - fillings)), fillings, np.eye(4))
+    assert RankPenalty(site, 1.0, 0.1).value == pytest.approx(2 * 0.07**2 / 0.57, rel=0.03)
 
 
 @settings(max_examples=10)

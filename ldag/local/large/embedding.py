@@ -24,7 +24,9 @@ LEAST_CARRIED = 0.9  # the norm that an earlier φ must keep in another cut, to 
 # Single precision halves the cost of the Hessian. It pays from so many amplitudes on, and its rounding stays
 # small beside the curvatures while Δ(1 − Δ) and Z are above that.
 SINGLE_FROM, LEAST_FOR_SINGLE = 60_000, 1e-3
-CLEAR_OF_ROUNDING = 3e-6  # of the hybridisation. So much added curvature hides that rounding in any state.
+# So much added curvature, relative to the hybridisation, hides that rounding at any Z. But the products are
+# off by the rounding ÷ Δ(1 − Δ), so below that filling conjugate gradients would not converge.
+CLEAR_OF_ROUNDING, LEAST_FILLING = 3e-6, 1e-4
 MILD_METRIC = 300.0  # Up to this, the diagonal of W gives the size of a gradient well enough.
 LARGEST_BLOCK = 1300  # states. A larger one costs more to diagonalise than it saves
 
@@ -58,9 +60,9 @@ class LargeEmbedding(Embedding):
         return self.operators.gauge_moves(c)
 
     def for_hessian(self, state: Renormalisation, fields: Array, added: float) -> Embedding:
-        least = min(state.s.min() ** 2, state.partial_weights.min(initial=1))
-        is_hidden = not state.at_edge and added > CLEAR_OF_ROUNDING * np.abs(fields[self.parts[0]]).max()
-        is_enough = least > LEAST_FOR_SINGLE or is_hidden
+        filling, hybridisation = state.s.min() ** 2, np.abs(fields[self.parts[0]]).max()
+        is_hidden = filling > LEAST_FILLING and added > CLEAR_OF_ROUNDING * hybridisation
+        is_enough = min(filling, state.partial_weights.min(initial=1)) > LEAST_FOR_SINGLE or is_hidden
         return replace(self, in_single=True) if self.size > SINGLE_FROM and is_enough else self
 
     def hamiltonian(self, fields: Array) -> Callable[[Array], Array]:
