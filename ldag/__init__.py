@@ -10,7 +10,7 @@ from ldag.shell import Shell
 from ldag.solution import Energy, Multiplet, OtherPhase, Progress, ShellSolution, Solution, Start
 from ldag.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bands",
