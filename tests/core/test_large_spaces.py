@@ -111,11 +111,13 @@ def test_single_precision_is_close_to_double():
     assert np.abs(rough.hamiltonian(fields)(c) - own.hamiltonian(fields)(c)).max() < 1e-5
 
 
-@pytest.mark.parametrize(("filling", "in_single"), [(1e-2, True), (3e-7, False)])
-def test_a_nearly_empty_orbital_gets_double_precision(monkeypatch, filling, in_single):
-    """However much is added to the Hessian: conjugate gradients would stall at rounding ÷ filling."""
+@pytest.mark.parametrize(
+    ("filling", "added", "in_single"), [(0.3, 0, True), (0.03, 1, True), (0.03, 0, False), (3e-7, 1, False)]
+)
+def test_a_nearly_empty_orbital_gets_double_precision(monkeypatch, filling, added, in_single):
+    """Unless the curvature that is added to the Hessian hides the rounding, which grows as 1/filling."""
     monkeypatch.setattr("ldag.local.large.embedding.SINGLE_FROM", 0)
     own = both_spaces("d", "C2", SPINOR, True, range(4), seed=0)[1]
     fillings = np.repeat([filling, 0.3], [4, 6])
     state = Renormalisation(own.group, np.diag(np.sqrt(fillings * (1 - fillings))), fillings, np.eye(10))
-    assert own.for_hessian(state, np.ones(own.operators.count), 1.0).in_single is in_single
+    assert own.for_hessian(state, np.ones(own.operators.count), added).in_single is in_single

@@ -21,9 +21,9 @@ from ldag.symmetry.group import Group
 # The diagonal stands for a matrix if first-order perturbation theory mixes no state by more than this weight.
 NEARLY_DIAGONAL = 0.1
 LEAST_CARRIED = 0.9  # the norm that an earlier φ must keep in another cut, to serve as a start
-# Single precision halves the cost of the Hessian. It pays from so many amplitudes on, and its rounding stays
-# small beside the curvatures while Δ(1 − Δ) and Z are above that.
-SINGLE_FROM, LEAST_FOR_SINGLE = 60_000, 1e-3
+# Single precision halves the cost of the Hessian. It pays from so many amplitudes on, and serves to the end
+# while Δ(1 − Δ) and Z are above that. At 0.03 it has stalled conjugate gradients in the last steps.
+SINGLE_FROM, LEAST_FOR_SINGLE = 60_000, 0.05
 # So much added curvature, relative to the hybridisation, hides that rounding at any Z. But the products are
 # off by the rounding ÷ Δ(1 − Δ), so below that filling conjugate gradients would not converge.
 CLEAR_OF_ROUNDING, LEAST_FILLING = 3e-6, 1e-4
