@@ -86,7 +86,8 @@ def test_a_result_that_cannot_be_written_does_not_cost_the_loop(hydrogen, tmp_pa
         run(hydrogen(), output=output, log=lambda line: output.mkdir(exist_ok=True))
     output.rmdir()
     assert run(hydrogen(), output=output, log=lines.append).converged
-    assert lines[1].startswith("resuming from") and len(lines) <= 4
+    *loop, last = lines
+    assert loop[1].startswith("resuming from") and len(loop) <= 4 and last.startswith("forces and stress")
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
 
 
